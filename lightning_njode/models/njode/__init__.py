@@ -1,0 +1,1 @@
+"""NJ-ODE, PD-NJ-ODE and their variants."""

@@ -1,0 +1,115 @@
+"""The NJ-ODE recurrence in torch. This is the definition; `fast` computes the same on a CPU."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from lightning_njode.models.networks import MLP, Concatenating
+from lightning_njode.numerics.clock import Schedule, State, run_in_turn, run_side_by_side
+from lightning_njode.numerics.solvers import Solver, ode_step
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """NJ-ODE's options, resolved for one data set."""
+
+    channels: int
+    hidden_size: int
+    solver: Solver
+    recurrent: bool
+    squash: bool
+    squash_jump: bool
+    impute: bool
+    feed_output: bool
+    jump_residual: bool
+    readout_residual: bool
+    decays: tuple[float, ...]
+    bound: float | None
+
+
+class Arrivals(NamedTuple):
+    """What the E events bring."""
+
+    values: Tensor  # [E, D], zero where unobserved
+    missing: Tensor  # [E, D], one where a prediction should stand in
+    jump_drive: Tensor
+    field_drive: Tensor
+
+
+class Outputs(NamedTuple):
+    before: Tensor  # [N, outputs], on arrival at each row
+    after: Tensor  # [E, outputs], after each event
+    final: State  # [B]; `moving` is the hidden state
+
+
+class Cell(nn.Module):
+    """The hidden state moves; the last observation and the field's drive are held."""
+
+    def __init__(
+        self,
+        wiring: Wiring,
+        field: MLP | Concatenating,
+        jump: MLP | Concatenating,
+        readout: MLP | Concatenating,
+    ) -> None:
+        super().__init__()
+        self.wiring, self.field, self.jump, self.readout = wiring, field, jump, readout
+
+    def forward(self, schedule: Schedule, arrivals: Arrivals, initial: State | None = None) -> Outputs:
+        wiring = self.wiring
+        held_size = wiring.channels + self.field.drive_size
+        sizes = (wiring.hidden_size, held_size)
+        if initial is None:
+            initial = State(*(arrivals.values.new_zeros(schedule.size, size) for size in sizes))
+        if wiring.recurrent or (wiring.impute and bool(arrivals.missing.any())):
+            widths = [part.shape[-1] for part in arrivals]
+
+            def arrive(state: State, given: Tensor) -> State:
+                return self.arrive(state.moving, Arrivals(*given.split(widths, -1)))
+
+            path = run_in_turn(schedule, initial, self.step, arrive, torch.cat(arrivals, -1))
+        else:
+            path = run_side_by_side(schedule, initial, self.step, self.arrive(None, arrivals))
+        return Outputs(self.read(path.before.moving), self.read(path.after.moving), path.final)
+
+    def step(self, state: State, elapsed: Tensor, dt: Tensor) -> Tensor:
+        wiring = self.wiring
+        last, drive = state.held.tensor_split([wiring.channels], -1)
+
+        def field(hidden: Tensor, elapsed: Tensor) -> Tensor:
+            seen = _squash(torch.cat([last, hidden], -1), wiring.squash)
+            decays = ((-elapsed / scale).exp() for scale in wiring.decays)
+            return self._bounded(self.field(torch.cat([seen, elapsed, *decays], -1), drive))
+
+        return ode_step(field, state.moving, elapsed, dt, wiring.solver)
+
+    def arrive(self, hidden: Tensor | None, arrivals: Arrivals) -> State:
+        """Jump. `hidden` is None where neither recurrence nor imputation needs it."""
+        wiring, x = self.wiring, arrivals.values
+        if wiring.impute and hidden is not None:
+            x = x + arrivals.missing * self.read(hidden)[:, : wiring.channels]
+        seen = torch.cat([x, hidden], -1) if wiring.recurrent and hidden is not None else x
+        hidden = self._bounded(self.jump(_squash(seen, wiring.squash_jump), arrivals.jump_drive))
+        if wiring.jump_residual:
+            hidden = hidden + nn.functional.pad(x, (0, wiring.hidden_size - wiring.channels))
+        last = self.read(hidden)[:, : wiring.channels] if wiring.feed_output else x
+        return State(hidden, torch.cat([last, arrivals.field_drive], -1))
+
+    def read(self, hidden: Tensor) -> Tensor:
+        wiring = self.wiring
+        output = self.readout(_squash(hidden, wiring.squash))
+        if not wiring.readout_residual:
+            return output
+        return output + nn.functional.pad(
+            hidden[:, : wiring.channels], (0, output.shape[-1] - wiring.channels)
+        )
+
+    def _bounded(self, x: Tensor) -> Tensor:
+        bound = self.wiring.bound
+        return x if bound is None else x * (bound / x.norm(dim=-1, keepdim=True).clamp(min=bound))
+
+
+def _squash(x: Tensor, wanted: bool) -> Tensor:
+    return x.tanh() if wanted else x

@@ -1,0 +1,130 @@
+"""The inputs that depend on the data alone, computed for all events at once."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_njode.errors import require, suggestion
+from lightning_njode.models.njode.options import Inputs, Signature
+from lightning_njode.models.timeline import Events
+from lightning_njode.numerics import signature as signatures
+from lightning_njode.numerics.scans import accumulate, forward_fill, previous
+from lightning_njode.schema import Schema
+
+_SIGNATURE_COPIES = 2000  # weights, their optimiser state and the rows of a small batch
+
+
+class Known(NamedTuple):
+    field: Tensor  # [E, field_size]: age, then the shared inputs
+    jump: Tensor  # [E, jump_size]: mask, times, then the shared inputs
+    carried: dict[str, Tensor]  # the running summaries after each series' last event
+
+
+@dataclass(frozen=True)
+class Features:
+    """The shared inputs are the signature, channel times, averages and covariates, in that order."""
+
+    inputs: Inputs
+    signature: Signature
+    level: int
+    masked: bool
+    schema: Schema
+
+    def __post_init__(self) -> None:
+        names = self.schema.names["channels"]
+        for name in self.signature.channels or ():
+            require(
+                name in names, f"signature.channels: there is no channel {name!r}.{suggestion(name, names)}"
+            )
+        signatures.require_room(len(self._path_channels) + 1, self.level, _SIGNATURE_COPIES)
+
+    @property
+    def field_size(self) -> int:
+        return self.inputs.age + self._shared_size
+
+    @property
+    def jump_size(self) -> int:
+        times = (1 + self.inputs.age) * self.inputs.jump_times
+        return len(self.schema.channels) * self.masked + times + self._shared_size
+
+    @property
+    def _path_channels(self) -> list[int]:
+        chosen = self.signature.channels
+        channels = enumerate(self.schema.channels)
+        return [i for i, channel in channels if (channel.fed if chosen is None else channel.name in chosen)]
+
+    @property
+    def _signature_size(self) -> int:
+        return signatures.signature_size(len(self._path_channels) + 1, self.level)
+
+    @property
+    def _shared_size(self) -> int:
+        per_channel = self.inputs.channel_times + len(self.inputs.averages) + bool(self.inputs.averages)
+        return self._signature_size + per_channel * len(self.schema.channels) + self.schema.covariate_size
+
+    def __call__(self, events: Events, values: Tensor, carried: dict[str, Tensor] | None = None) -> Known:
+        """`values` [E, D] are the events' values as they are fed in."""
+        scan = _Scan(events, values, carried or {})
+        age = scan.age[events.slots][:, None].to(values)
+        shared = [self._signature(scan)] if self.level else []
+        if self.inputs.channel_times:
+            seen = forward_fill(scan.age[..., None].expand_as(scan.mask), scan.mask, scan.start("seen", -1e9))
+            shared.append((scan.age[..., None] - scan.keep("seen", seen)).tanh().to(values))
+        if self.inputs.averages:
+            shared += [scan.filled, *(_deviation(scan, count) for count in self.inputs.averages)]
+        shared = [*(part[events.slots] for part in shared), events.covariates]
+        ages = [age] * self.inputs.age
+        times = [*ages, events.gap[:, None].to(values).asinh()] * self.inputs.jump_times
+        jump = torch.cat([*[events.mask.to(values)] * self.masked, *times, *shared], -1)
+        return Known(torch.cat([*ages, *shared], -1), jump, scan.kept)
+
+    def _signature(self, scan: "_Scan") -> Tensor:
+        channels, options = self._path_channels, self.signature
+        signatures.require_room(len(channels) + 1, self.level, 4 * scan.gap.numel())
+        gap = scan.gap[..., None].to(scan.filled)
+        moves = scan.filled - previous(scan.filled, scan.start("filled"))
+        increments = (
+            torch.cat([gap, moves[..., channels]], -1) * ~scan.events.padded(scan.events.first)[..., None]
+        )
+        start = scan.carried.get("signature", gap.new_zeros(len(gap), self._signature_size))
+        if options.backend == "iisignature":
+            terms = signatures.iisignature_prefixes(increments, self.level, start)
+        else:
+            decay = None if options.memory is None else (-gap / options.memory).exp()
+            terms = signatures.prefix_signatures(increments, self.level, start, decay)
+        scan.keep("signature", terms)
+        return terms.asinh() if options.compress else terms
+
+
+class _Scan:
+    """Events padded to [B, E, ...]. Padding changes no summary, so the last column is the final one."""
+
+    def __init__(self, events: Events, values: Tensor, carried: dict[str, Tensor]) -> None:
+        self.events, self.carried = events, carried
+        self.kept: dict[str, Tensor] = {}
+        self.gap, self.values, self.mask = map(events.padded, (events.gap, values, events.mask))
+        self.age = self.keep(
+            "age", accumulate(self.gap, carried.get("age", self.gap.new_zeros(len(self.gap))))
+        )
+        self.filled = self.keep("filled", forward_fill(self.values, self.mask, self.start("filled")))
+
+    def start(self, name: str, time: float | None = None) -> Tensor:
+        """A per-channel summary before the first event: zero, or `time` in float64."""
+        zeros = torch.zeros_like(self.values[:, 0])
+        return self.carried.get(name, zeros if time is None else zeros.double() + time)
+
+    def keep(self, name: str, summary: Tensor) -> Tensor:
+        self.kept[name] = summary[:, -1]
+        return summary
+
+
+def _deviation(scan: _Scan, count: float) -> Tensor:
+    """Each channel's last value minus its exponentially weighted average."""
+    mask = scan.mask.to(scan.values)
+    total, weight = (
+        scan.keep(name, accumulate(terms, scan.start(name), 1 - mask / count))
+        for name, terms in ((f"total {count}", scan.values), (f"weight {count}", mask))
+    )
+    return scan.filled - total / weight.clamp(min=1)

@@ -1,0 +1,233 @@
+"""NJ-ODE (Herrera, Krach and Teichmann, 2021) and PD-NJ-ODE (Krach, Nübel and Teichmann, 2022)."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from lightning_njode.batch import Batch
+from lightning_njode.errors import require, require_choice, require_positive
+from lightning_njode.models.filter import Filter, Memory, Sweep
+from lightning_njode.models.networks import MLP, Activation, Concatenating, check_layout
+from lightning_njode.models.njode import fast
+from lightning_njode.models.njode.cell import Arrivals, Cell, Outputs, Wiring
+from lightning_njode.models.njode.features import Features, Known
+from lightning_njode.models.njode.objective import Loss
+from lightning_njode.models.njode.options import Architecture, Inputs, Objective, Signature
+from lightning_njode.models.timeline import Timeline, build_timeline
+from lightning_njode.numerics.solvers import STAGES, Solver
+from lightning_njode.schema import Schema
+
+_SMALLEST_STD = 1e-4
+
+
+class NJODE(Filter):
+    """A hidden state that follows a neural ODE between observations and jumps at each one.
+
+    With the defaults it is the published model.
+
+    Args:
+        hidden_size: The size of the hidden state. By default 10, or twice the channels if there are more.
+        width: Units in each hidden layer of the field, jump and readout networks.
+        depth: Hidden layers in each network.
+        activation: The networks' nonlinearity.
+        dropout: The dropout rate after each hidden layer.
+        solver: The ODE solver.
+        step_size: The solver's step, in the model's time unit.
+        masked: Give the mask to the jump network. By default, when the data is partly observed.
+        variance: True adds a positive output that is fitted to the squared error. `moments` forecasts
+            each channel's square too, and subtracts the squared mean.
+        recurrent: Give the hidden state to the jump network.
+        inputs: What else the networks are given.
+        architecture: Residual links, bounds and the readout's depth.
+        objective: The loss.
+        network: Makes your own networks, as `network(role, inputs, outputs)` for the roles `field`,
+            `jump` and `readout`. A checkpoint cannot hold it, so pass it again when loading.
+        fast: Use the compiled CPU kernel wherever it computes the same as torch.
+    """
+
+    signature_level = 0
+    signature = Signature()
+
+    def __init__(
+        self,
+        *,
+        hidden_size: int | None = None,
+        width: int = 50,
+        depth: int = 2,
+        activation: Activation = "tanh",
+        dropout: float = 0.0,
+        solver: Solver = "euler",
+        step_size: float = 0.01,
+        masked: bool | None = None,
+        variance: bool | Literal["moments"] = False,
+        recurrent: bool = False,
+        inputs: Inputs = Inputs(),
+        architecture: Architecture = Architecture(),
+        objective: Objective = Objective(),
+        network: Callable[[str, int, int], nn.Module] | None = None,
+        fast: bool = True,
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        check_layout(width, depth, activation, dropout)
+        require_positive(hidden_size=hidden_size, step_size=step_size)
+        require_choice("solver", solver, STAGES)
+        require_choice("variance", variance, (False, True, "moments"))
+        self.hidden_size, self.width, self.depth = hidden_size, width, depth
+        self.activation, self.dropout, self.solver, self.step_size = activation, dropout, solver, step_size
+        self.masked, self.variance, self.recurrent = masked, variance, recurrent
+        self.inputs, self.architecture, self.objective = inputs, architecture, objective
+        self.network, self.fast = network, fast
+
+    def build(self, schema: Schema) -> None:
+        inputs, joins = self.inputs, self.architecture
+        channels = len(self._modelled.channels)
+        hidden = self.hidden_size or max(10, 2 * channels)
+        wiring = Wiring(
+            channels=channels,
+            hidden_size=hidden,
+            solver=self.solver,
+            recurrent=self.recurrent,
+            squash=inputs.squash,
+            squash_jump=inputs.squash and not self.recurrent
+            if inputs.squash_jump is None
+            else inputs.squash_jump,
+            impute=inputs.impute,
+            feed_output=inputs.last == "output",
+            jump_residual=not self.recurrent if joins.jump_residual is None else joins.jump_residual,
+            readout_residual=joins.readout_residual,
+            decays=tuple(inputs.decays),
+            bound=joins.bound,
+        )
+        require(
+            hidden >= channels or not (wiring.jump_residual or wiring.readout_residual),
+            f"model.hidden_size is {hidden}, but the residual links need one coordinate for each of the "
+            f"{channels} channels. Raise it to {channels} or more.",
+        )
+        # With `input_size` the layers exist before the data does, so the choice must not depend on it.
+        partial = schema.partial if self.input_size is None else self.input_size > 1
+        masked = partial if self.masked is None else self.masked
+        self.features = Features(inputs, self.signature, self.signature_level, masked, self._modelled)
+        self.cell = self.make_cell(wiring, outputs=channels * (2 if self.variance is True else 1))
+
+    def make_cell(self, wiring: Wiring, outputs: int) -> Cell:
+        """Override this to return your own subclass of `Cell`."""
+        channels, hidden, features = wiring.channels, wiring.hidden_size, self.features
+        return Cell(
+            wiring,
+            self.make_network(
+                "field", channels + hidden + 1 + len(wiring.decays), features.field_size, hidden
+            ),
+            self.make_network("jump", channels + hidden * wiring.recurrent, features.jump_size, hidden),
+            self.make_network("readout", hidden, 0, outputs),
+        )
+
+    def make_network(self, role: str, inputs: int, known: int, outputs: int) -> MLP | Concatenating:
+        if self.network is not None:
+            return Concatenating(self.network(role, inputs + known, outputs), known)
+        own = self.architecture.readout_depth
+        depth = own if role == "readout" and own is not None else self.depth
+        layout = (self.width, depth, self.activation, self.dropout)
+        return MLP(inputs, outputs, *layout, known=known, gain=self.architecture.gain)
+
+    def check_data(self, schema: Schema) -> None:
+        super().check_data(schema)
+        require(
+            self.masked is not False or not schema.partial,
+            "The data is partly observed, but model.masked is false. Set it to true, or leave it out.",
+        )
+
+    def loss(self, batch: Batch) -> Tensor:
+        timeline = self._with_moments(self.training_timeline(batch))
+        return self.loss_from(timeline, self.run(timeline)[0])
+
+    def loss_from(self, timeline: Timeline, outputs: Outputs) -> Tensor:
+        loss, channels = Loss(self.objective, timeline, self._modelled), timeline.values.shape[-1]
+        before, after = outputs.before, timeline.at_events(outputs.before, outputs.after)
+        means = before[:, :channels], after[:, :channels]
+        if self.variance is not True:
+            return loss.of_mean(*means)
+        spread = loss.of_deviation(*means, _std(before[:, channels:]), _std(after[:, channels:]))
+        return loss.of_mean(*means) + self.objective.variance_weight * spread
+
+    def loss_of(self, batch: Batch, before: Tensor, after: Tensor) -> Tensor | None:
+        if self.variance or batch.targets is not None:
+            return None
+        timeline, *given = (
+            build_timeline(replace(batch, values=values), self.schema, self.dtype)
+            for values in (batch.values, before, after)
+        )
+        return Loss(self.objective, timeline, self.schema).of_mean(*(side.values for side in given))
+
+    def sweep(self, timeline: Timeline, memory: Memory | None = None) -> Sweep:
+        outputs, known = self.run(self._with_moments(timeline), memory)
+        started = timeline.started[:, None]
+        mean, extra = outputs.before.tensor_split([len(self.schema.channels)], -1)
+        variance = None
+        if self.variance:  # before any event, forecast the training data's mean and variance
+            variance = (
+                _std(extra) ** 2 if self.variance is True else (extra - mean**2).clamp(min=_SMALLEST_STD**2)
+            )
+            variance = torch.where(started, variance, 1)
+        return Sweep(mean * started, variance, {"state": outputs.final, "summaries": known.carried})
+
+    def run(self, timeline: Timeline, memory: Memory | None = None) -> tuple[Outputs, Known]:
+        """The recurrence itself, by the fast path where it applies."""
+        events, clip, cell = timeline.events, self.inputs.clip, self.cell
+        values = events.values if clip is None else events.values.clamp(-clip, clip)
+        known = self.features(events, values, memory["summaries"] if memory else None)
+        missing = (~events.mask & ~events.first[:, None]).to(values)
+        arrivals = Arrivals(values, missing, cell.jump.prepare(known.jump), cell.field.prepare(known.field))
+        schedule = timeline.schedule(self.step_size)
+        if self.fast and memory is None and fast.applies(cell, arrivals):
+            return fast.run(cell, schedule, arrivals), known
+        return cell(schedule, arrivals, memory["state"] if memory else None), known
+
+    @property
+    def _modelled(self) -> Schema:
+        """The schema with, for the route by moments, each channel's square as a further channel."""
+        channels = self.schema.channels
+        return replace(self.schema, channels=channels * 2) if self.variance == "moments" else self.schema
+
+    def _with_moments(self, timeline: Timeline) -> Timeline:
+        if self.variance != "moments":
+            return timeline
+        events = timeline.events
+        events = replace(events, values=_and_square(events.values), mask=events.mask.repeat(1, 2))
+        scored = timeline.scored.repeat(1, 2)
+        return replace(timeline, values=_and_square(timeline.values), scored=scored, events=events)
+
+
+class PDNJODE(NJODE):
+    """NJ-ODE that also sees the signature of the path so far and, by default, its own hidden state.
+
+    Args:
+        signature_level: The level at which the signature is cut off. Zero leaves it out.
+        signature: How the signature is computed.
+        recurrent: Give the hidden state to the jump network.
+        objective: The loss.
+    """
+
+    def __init__(
+        self,
+        *,
+        signature_level: int = 2,
+        signature: Signature = Signature(),
+        recurrent: bool = True,
+        objective: Objective = Objective(form="equivalent"),
+        **options: Any,
+    ) -> None:
+        super().__init__(recurrent=recurrent, objective=objective, **options)
+        require(signature_level >= 0, f"signature_level must not be negative; got {signature_level}.")
+        self.signature_level, self.signature = signature_level, signature
+
+
+def _std(raw: Tensor) -> Tensor:
+    return nn.functional.softplus(raw) + _SMALLEST_STD
+
+
+def _and_square(x: Tensor) -> Tensor:
+    return torch.cat([x, x**2], -1)

@@ -1,0 +1,1 @@
+"""Pure tensor functions. Nothing here knows about models, data sets or Lightning."""

@@ -1,0 +1,159 @@
+"""Stepping through irregular rows with a clock per series.
+
+A row is an event, at which the state jumps, or a query. From each event the state takes whole steps
+of `step_size`, then one shorter step to reach a row. That last step is a branch for a query, so no
+query changes the trajectory and no prediction depends on when the next event comes.
+
+A state has two parts: `moving` changes with each step and `held` only at events.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_njode.errors import InputError
+
+MAX_STEPS = 100_000  # per gap
+_SLACK = 1e-6  # in steps: 0.1 + 0.2 is three steps of 0.1, not three and a sliver
+
+
+class State(NamedTuple):
+    moving: Tensor  # [N, S]
+    held: Tensor  # [N, K]
+
+    def take(self, index: Tensor) -> "State":
+        return State(self.moving[index], self.held[index])
+
+
+# (state, time since the event [N, 1], step [N, 1]) -> the moving part after the step
+Step = Callable[[State, Tensor, Tensor], Tensor]
+# (state on arrival, the events' inputs) -> the state after the events
+Jump = Callable[[State, Tensor], State]
+
+
+def require_reachable(gap: float, step_size: float | None) -> None:
+    if step_size is not None and not gap / step_size <= MAX_STEPS:
+        raise InputError(
+            f"A gap between rows, or up to a query, needs {gap / step_size:,.0f} steps; the limit is "
+            f"{MAX_STEPS:,}. Check the times and their unit, or raise step_size (now {step_size:g})."
+        )
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The steps to each of N rows, which are ordered by series and then by time."""
+
+    size: int  # B, the number of series
+    series: Tensor  # [N]
+    event: Tensor  # [N] bool
+    whole: Tensor  # [N] int64, whole steps since the previous event
+    rest: Tensor  # [N] float64, the shorter step after them, or zero
+    step_size: float
+
+    @classmethod
+    def of(
+        cls, size: int, series: Tensor, event: Tensor, elapsed: Tensor, step_size: float | None
+    ) -> "Schedule":
+        """With `step_size=None` each gap is one step."""
+        if step_size is None:
+            return cls(size, series, event, torch.zeros_like(series), elapsed, 0.0)
+        require_reachable(elapsed.max().item() if len(elapsed) else 0.0, step_size)
+        whole = (elapsed / step_size + _SLACK).floor()
+        rest = elapsed - whole * step_size
+        return cls(size, series, event, whole.long(), rest * (rest > _SLACK * step_size), step_size)
+
+    def anchors(self) -> tuple[Tensor, Tensor]:
+        """The state that each row starts from [N], and each series' last [B].
+
+        They index the B initial states followed by the states after each event.
+        """
+        counts = self.series.new_zeros(self.size).index_add(0, self.series, self.event.long())
+        ends = counts.cumsum(0)
+        passed = self.event.cumsum(0) - self.event.long()
+        rows = torch.where(passed > (ends - counts)[self.series], self.size + passed - 1, self.series)
+        own = torch.arange(self.size, device=ends.device)
+        return rows, torch.where(counts > 0, self.size + ends - 1, own)
+
+
+class Trajectory(NamedTuple):
+    before: State  # [N], on arrival at each row
+    after: State  # [E], after each event
+    final: State  # [B], after each series' last event
+
+
+def run_in_turn(schedule: Schedule, initial: State, step: Step, jump: Jump, inputs: Tensor) -> Trajectory:
+    """At tick k every series takes its own k-th step, and those that arrive jump on `inputs` [E, I]."""
+    series, event, whole = schedule.series, schedule.event, schedule.whole
+    cost = (whole + (schedule.rest > 0)).clamp(min=1) * event
+    totals = series.new_zeros(schedule.size).index_add(0, series, cost)
+    start = cost.cumsum(0) - cost - (totals.cumsum(0) - totals)[series]  # the tick at which a row's gap opens
+    end = start + torch.where(event, cost, whole)
+    arrival, arriving = end[event] - 1, series[event]
+    elapsed, dt = _tick_tables(schedule, end, arrival, arriving, initial.moving.dtype)
+
+    order = arrival.argsort(stable=True)
+    counts = arrival.bincount(minlength=len(dt)).tolist()
+    state, visited, jumped = initial, [initial.moving], [initial]
+    for tick in zip(elapsed, dt, arriving[order].split(counts), inputs[order].split(counts), strict=False):
+        since, length, rows, given = tick
+        state = State(step(state, since, length), state.held)
+        visited.append(state.moving)
+        if len(rows):
+            jumped.append(jump(state.take(rows), given))
+            state = State(*(old.index_copy(0, rows, new) for old, new in zip(state, jumped[-1], strict=True)))
+
+    by_row = torch.cat([torch.arange(schedule.size, device=order.device), schedule.size + order.argsort()])
+    origins = State(*map(torch.cat, zip(*jumped, strict=True))).take(by_row)
+    anchor, last = schedule.anchors()
+    origin = origins.take(anchor)
+    moving = torch.where((end > start)[:, None], torch.stack(visited)[end, series], origin.moving)
+    before = _branch(schedule, State(moving, origin.held), step, ~event)
+    return Trajectory(before, State(*(part[schedule.size :] for part in origins)), origins.take(last))
+
+
+def run_side_by_side(schedule: Schedule, initial: State, step: Step, after: State) -> Trajectory:
+    """When the states `after` [E] each event do not depend on the past, run all gaps at once."""
+    origins = State(*map(torch.cat, zip(initial, after, strict=True)))
+    anchor, last = schedule.anchors()
+    needed = anchor.new_zeros(len(origins.moving)).scatter_reduce(0, anchor, schedule.whole, "amax")
+    order = needed.argsort(descending=True, stable=True)  # longest first, so the active gaps are a prefix
+    active = needed.bincount(minlength=1).flip(0).cumsum(0).flip(0)
+    state = origins.take(order)
+    visited = [state.moving]
+    for tick, count in enumerate(active[1:].tolist()):
+        state = State(visited[-1][:count], state.held[:count])
+        dt = state.moving.new_full((count, 1), schedule.step_size)
+        visited.append(step(state, tick * dt, dt))
+    moving = torch.cat(visited)[(active.cumsum(0) - active)[schedule.whole] + order.argsort()[anchor]]
+    before = _branch(schedule, State(moving, origins.held[anchor]), step, torch.ones_like(schedule.event))
+    return Trajectory(before, after, origins.take(last))
+
+
+def _tick_tables(
+    schedule: Schedule, end: Tensor, arrival: Tensor, arriving: Tensor, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
+    """The time since the last event, and the step, of each series at each tick: [T, B, 1] each."""
+    lengths = end.new_zeros(schedule.size).scatter_reduce(0, schedule.series, end, "amax")
+    tick = torch.arange(int(lengths.max()), device=end.device)[:, None]
+    opened = end.new_zeros(len(tick) + 1, schedule.size)
+    opened[arrival + 1, arriving] = arrival + 1
+    elapsed = (tick - opened[:-1].cummax(0).values).double() * schedule.step_size
+    dt = (tick < lengths).double() * schedule.step_size
+    last_step = torch.where(
+        schedule.rest > 0, schedule.rest, (schedule.whole > 0).double() * schedule.step_size
+    )
+    dt[arrival, arriving] = last_step[schedule.event]
+    return elapsed.to(dtype)[..., None], dt.to(dtype)[..., None]
+
+
+def _branch(schedule: Schedule, state: State, step: Step, wanted: Tensor) -> State:
+    """Take the shorter last step for the `wanted` rows that have one."""
+    rows = (wanted & (schedule.rest > 0)).nonzero()[:, 0]
+    if not len(rows):
+        return state
+    elapsed = schedule.whole[rows, None].double() * schedule.step_size
+    moved = step(state.take(rows), elapsed.to(state.moving), schedule.rest[rows, None].to(state.moving))
+    return State(state.moving.index_copy(0, rows, moved), state.held)
