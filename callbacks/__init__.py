@@ -1,0 +1,36 @@
+"""Callbacks. Each does nothing where its inputs are absent, so all of them suit every model and data set."""
+
+from lightning import Callback
+
+from lightning_njode.callbacks.accuracy import EvaluationMetric, ForecastError, LossComparison
+from lightning_njode.callbacks.calibration import Calibration
+from lightning_njode.callbacks.classification import Classification
+from lightning_njode.callbacks.plots import ForecastPlots
+from lightning_njode.callbacks.predictions import PredictionWriter
+from lightning_njode.callbacks.scores import Scores
+
+__all__ = [
+    "Calibration",
+    "Classification",
+    "EvaluationMetric",
+    "ForecastError",
+    "ForecastPlots",
+    "LossComparison",
+    "PredictionWriter",
+    "Scores",
+    "default_callbacks",
+]
+
+
+def default_callbacks() -> list[Callback]:
+    """What the command line adds to every run. Pass them to your own Trainer for the same scores."""
+    kinds = (
+        LossComparison,
+        EvaluationMetric,
+        ForecastError,
+        Calibration,
+        Classification,
+        ForecastPlots,
+        PredictionWriter,
+    )
+    return [kind() for kind in kinds]

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from lightning_njode.errors import InputError, require
+from lightning_njode.numerics.scans import forward_fill
 
 
 class _Tensors:
@@ -93,6 +94,13 @@ class Batch(_Tensors):
     def history(self) -> "Batch":
         """What a model may see when it forecasts."""
         return replace(self, label=None, targets=None, truth=None)
+
+    def last_values(self, times: Tensor, default: Tensor) -> Tensor:
+        """Each channel's latest observation at or before `times` [B, Q], or `default` [D]: [B, Q, D]."""
+        default = default.expand(len(self), -1)
+        filled = torch.cat([default[:, None], forward_fill(self.values, self.mask, default)], 1)
+        rows = torch.searchsorted(self.times.contiguous(), times.contiguous(), right=True)
+        return filled.take_along_dim(rows[..., None], 1)
 
     def scored(self) -> Targets:
         """The targets or, without any, each observation after a series' first row, one step ahead.

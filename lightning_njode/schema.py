@@ -20,6 +20,7 @@ class Variable:
     center: float = 0.0
     scale: float = 1.0
     log: bool = False
+    mean: float = 0.0  # of the training data, in its own units: the trivial forecast
     fed: bool = True  # False for an output-only channel
     scored: bool = True  # False for an input-only channel
 

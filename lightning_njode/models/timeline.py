@@ -69,6 +69,10 @@ class Timeline:
         """`rows` [N, ...] with `events` [E, ...] put in at the events."""
         return rows.index_put((self.event,), events)
 
+    def from_last_event(self, initial: Tensor, events: Tensor) -> Tensor:
+        """For each row, `events` [E, ...] at the event before it, or else `initial` [B, ...]."""
+        return torch.cat([initial, events])[self.schedule(None).anchors()[0]]
+
     def per_series(self, rows: Tensor) -> Tensor:
         """Sums of `rows` [N, ...] within each series, [B, ...]."""
         return rows.new_zeros(len(self), *rows.shape[1:]).index_add(0, self.series, rows)

@@ -73,5 +73,5 @@ def _last_values(timeline: Timeline) -> tuple[Tensor, Tensor]:
     events = timeline.events
     zeros = events.values.new_zeros(len(timeline), events.values.shape[-1])
     filled = forward_fill(events.padded(events.values), events.padded(events.mask), zeros)[events.slots]
-    earlier = torch.cat([zeros, filled])[timeline.schedule(None).anchors()[0]]
+    earlier = timeline.from_last_event(zeros, filled)
     return earlier, timeline.at_events(earlier, filled)

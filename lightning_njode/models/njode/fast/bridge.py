@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from lightning_njode.models.njode.cell import Arrivals, Cell, Outputs
+from lightning_njode.models.njode.fast.activations import CODES
+from lightning_njode.models.njode.fast.allocation import aligned, borrow
 from lightning_njode.models.njode.fast.launch import Memory, launch
-from lightning_njode.models.njode.fast.network import ACTIVATION_CODES, Net
-from lightning_njode.models.njode.fast.packing import Packing, aligned, pack, padded
-from lightning_njode.models.njode.fast.recurrence import SLOTS, Model, Rows, Signals
+from lightning_njode.models.njode.fast.layout import COUNTERS, WORKSPACE_ROWS, Model, Rows, Signals
+from lightning_njode.models.njode.fast.network import GROUP, Net
+from lightning_njode.models.njode.fast.packing import Packing, pack, padded
 from lightning_njode.numerics.clock import Schedule, State
 from lightning_njode.numerics.solvers import STAGES
 
@@ -46,7 +48,7 @@ def _describe(cell: Cell, networks: list[Any], step_size: float) -> tuple[Model,
             len(s) - 2,
             s[-1],
             n,
-            ACTIVATION_CODES[net.activation],
+            CODES[net.activation],
             float(net.dropout * net.training),
             *at,
         )
@@ -62,7 +64,6 @@ def _describe(cell: Cell, networks: list[Any], step_size: float) -> tuple[Model,
         stages=np.array(STAGES[wiring.solver], np.float64),
         decays=np.array(wiring.decays, np.float64),
         step_size=float(step_size),
-        slot=padded(max(map(max, sizes))),
         **{name: bool(getattr(wiring, name)) for name in switches},
     )
     return model, packing
@@ -75,17 +76,15 @@ def _rows(model: Model, schedule: Schedule, arrivals: Arrivals) -> Rows:
     )
     first_row = np.searchsorted(series, np.arange(schedule.size + 1))
     continues = (series[1:] == series[:-1]) & ~event[:-1]
-    steps = whole - np.r_[0, whole[:-1] * continues] + (rest > 0)
-    floats = steps * len(model.stages) * model.field.record + model.readout.record
+    steps = whole - np.r_[0, whole[:-1] * continues]
+    floats = (steps + (rest > 0)) * len(model.stages) * model.field.record + model.readout.record
     floats += event * (model.jump.record + model.readout.record)
     first_event, first_record = (np.r_[0, counts.cumsum()][first_row] for counts in (event, floats))
-    return Rows(first_row, first_event, first_record, event, whole, rest, values, missing)
+    return Rows(first_row, first_event, first_record, event, whole, steps, rest, values, missing)
 
 
-def _padded_rows(drive: Tensor) -> np.ndarray:
-    return (
-        nn.functional.pad(drive.detach(), (0, padded(drive.shape[1]) - drive.shape[1])).contiguous().numpy()
-    )
+def _signals(*tensors: Tensor) -> Signals:
+    return Signals(*(tensor.detach().contiguous().numpy() for tensor in tensors))
 
 
 class _Kernel(torch.autograd.Function):
@@ -100,11 +99,14 @@ class _Kernel(torch.autograd.Function):
         bounds = np.searchsorted(rows.first_record, np.arange(threads + 1) * work / threads)
         bounds[-1] = size
         memory = Memory(
-            weights=flat.take(packing.sources, out=aligned(len(packing.sources), zeroed=False), mode="wrap"),
-            tape=aligned(work if recording else threads * max(net.record for net in nets), zeroed=False),
+            weights=flat.take(packing.sources, out=aligned(len(packing.sources)), mode="wrap"),
+            tape=borrow(work if recording else threads * GROUP * max(net.record for net in nets)),
             gradients=aligned(threads, 0),
             queues=aligned(threads, 0),
-            workspaces=aligned(threads, SLOTS * model.slot),
+            workspaces=aligned(
+                threads, WORKSPACE_ROWS, padded(max(max(n.inputs, n.width, n.outputs) for n in nets))
+            ),
+            counters=np.zeros((threads, COUNTERS, GROUP), np.int64),
             bounds=bounds,
             recording=int(recording),
             seed=int(torch.randint(2**31, (), device="cpu")) if any(net.dropout for net in nets) else 0,
@@ -114,7 +116,7 @@ class _Kernel(torch.autograd.Function):
             jump_drive.new_empty(len(jump_drive), model.readout.outputs),
             jump_drive.new_zeros(size, model.hidden + model.channels),
         )
-        signals = Signals(_padded_rows(jump_drive), _padded_rows(field_drive), *(o.numpy() for o in outputs))
+        signals = _signals(jump_drive, field_drive, *outputs)
         launch(model, rows, signals, memory, False)
         ctx.save_for_backward(
             torch.from_numpy(memory.tape)
@@ -138,8 +140,8 @@ class _Kernel(torch.autograd.Function):
             gradients=aligned(threads, len(packing.sources) // 2),
             queues=aligned(threads, packing.queue_size),
         )
-        drives = [errors[0].new_zeros(shape) for shape in shapes[:2]]
-        launch(model, rows, Signals(*(t.contiguous().numpy() for t in (*drives, *errors))), memory, True)
+        drives = [torch.from_numpy(borrow(shape.numel())).view(shape) for shape in shapes[:2]]
+        launch(model, rows, _signals(*drives, *errors), memory, True)
         flat = torch.from_numpy(memory.gradients.sum(0)[packing.places])
         pieces = flat.split([shape.numel() for shape in shapes[2:]])
         return None, None, None, None, *drives, *(p.view(s) for p, s in zip(pieces, shapes[2:], strict=True))

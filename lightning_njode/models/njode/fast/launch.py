@@ -1,7 +1,7 @@
-"""Runs the recurrence on several threads. This is the one function that Numba caches on disk."""
+"""Runs the recurrence on several threads. The functions here are the ones that Numba caches on disk."""
 
-import hashlib
 import threading
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,76 +9,99 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 import torch
+from numba.core.types.function_type import CompileResultWAP
 
-from lightning_njode.models.njode.fast import network, recurrence
-from lightning_njode.models.njode.fast.recurrence import Buffers, Model, Rows, Signals
-from lightning_njode.models.njode.fast.simd import address, compiled
+from lightning_njode.models.njode.fast import backward, forward, network
+from lightning_njode.models.njode.fast.layout import Group, Model, Rows, Signals
+from lightning_njode.models.njode.fast.network import GROUP, Buffers
+from lightning_njode.models.njode.fast.simd import address
 
 
 class Memory(NamedTuple):
     weights: np.ndarray
-    tape: np.ndarray  # one for all threads when recording, else a record for each
-    gradients: np.ndarray  # [threads, ...], like the next two
+    tape: np.ndarray  # one for all threads when recording, else a group's records for each
+    gradients: np.ndarray  # [threads, ...], like the next three
     queues: np.ndarray
     workspaces: np.ndarray
+    counters: np.ndarray
     bounds: np.ndarray  # [threads + 1], the series of each thread
     recording: int
     seed: int
 
 
-@compiled
-def _run_share(m: Model, rows: Rows, io: Signals, memory: Memory, backward: bool, thread: int) -> None:
-    own_record = 0 if memory.recording else thread * (len(memory.tape) // len(memory.workspaces))
-    buffers = Buffers(
-        address(memory.weights),
-        address(memory.gradients[thread]),
-        address(memory.tape) + own_record,
-        address(memory.queues[thread]),
-        address(memory.workspaces[thread]),
-        memory.recording,
-        memory.seed,
-    )
-    for series in range(memory.bounds[thread], memory.bounds[thread + 1]):
-        if backward:
-            recurrence.backward(m, rows, io, buffers, series)
-        else:
-            recurrence.forward(m, rows, io, buffers, series)
-    if backward:
-        for net in (m.field, m.jump, m.readout):
-            network.flush(net, buffers)
-
-
-def _entry_point() -> Callable[..., None]:
+def _entry_point() -> Callable[..., int]:
     # Numba only notices edits to the cached function's own file, but it does hash the closure.
-    sources = hashlib.sha256(
-        b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py")))
-    ).hexdigest()
+    sources = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
 
-    def run(m: Model, rows: Rows, io: Signals, memory: Memory, backward: bool) -> str:
-        # Numba cannot pass nested tuples into a parallel loop, but it can pass a list of them.
-        jobs = [(m, rows, io, memory)]
-        if len(memory.workspaces) == 1:
-            _run_share(m, rows, io, memory, backward, 0)
-        else:
-            for thread in numba.prange(len(memory.workspaces)):
-                job = jobs[0]
-                _run_share(job[0], job[1], job[2], job[3], backward, np.int64(thread))
+    def run_share(m: Model, rows: Rows, io: Signals, memory: Memory, reverse: bool, thread: int) -> int:
+        space, rows_of = address(memory.workspaces[thread]), GROUP * memory.workspaces.shape[2]
+        buffers = Buffers(
+            address(memory.weights),
+            address(memory.gradients[thread]),
+            address(memory.queues[thread]),
+            memory.seed,
+            memory.workspaces.shape[2],
+            space,
+            space + rows_of,
+            space + 2 * rows_of,
+        )
+        tape = address(memory.tape) + (
+            0 if memory.recording else thread * (len(memory.tape) // len(memory.queues))
+        )
+        start, size = memory.bounds[thread], memory.bounds[thread + 1] - memory.bounds[thread]
+        groups = -(-size // GROUP)
+        for index in range(groups):
+            first, end = start + size * index // groups, start + size * (index + 1) // groups
+            counters = memory.counters[thread]
+            group = Group(first, end - first, tape, memory.recording, space + 3 * rows_of, counters, buffers)
+            if reverse:
+                backward.sweep(m, rows, io, group)
+            else:
+                forward.sweep(m, rows, io, group)
+        if reverse:
+            for net in (m.field, m.jump, m.readout):
+                network.flush(net, buffers)
         return sources
 
+    return run_share
+
+
+def _run_shares(share: Any, m: Model, rows: Rows, io: Signals, memory: Memory, reverse: bool) -> None:
+    jobs = [(m, rows, io, memory)]  # Numba passes a list into a parallel loop, but not a nested tuple
+    for thread in numba.prange(len(memory.workspaces)):
+        job = jobs[0]
+        share(job[0], job[1], job[2], job[3], reverse, np.int64(thread))
+
+
+def _cached(function: Callable[..., Any], signature: Any, **options: bool) -> Any:
     try:
-        return numba.njit(parallel=True, cache=True, nogil=True)(run)
+        return numba.njit(signature, cache=True, nogil=True, **options)(function)
     except RuntimeError:  # nowhere to write a cache
-        return numba.njit(parallel=True, nogil=True)(run)
+        return numba.njit(signature, nogil=True, **options)(function)
 
 
-_run: Any = _entry_point()
+_compiled: list[Any] = []
 _one_at_a_time = threading.Lock()  # Numba's fallback thread pool aborts when entered twice
 
 
-def launch(m: Model, rows: Rows, io: Signals, memory: Memory, backward: bool) -> None:
+def launch(m: Model, rows: Rows, io: Signals, memory: Memory, reverse: bool) -> None:
+    """Numba's OpenMP threads are torch's own, so the two never compete for a core.
+
+    The parallel loop takes the kernel as a pointer. Linking it in would compile it three times over.
+    """
+    arguments, threads = (m, rows, io, memory, reverse), torch.get_num_threads()
     with _one_at_a_time:
-        threads = torch.get_num_threads()
-        numba.set_num_threads(min(len(memory.workspaces), numba.config.NUMBA_NUM_THREADS))
-        _run(m, rows, io, memory, backward)
-        if torch.get_num_threads() != threads:  # Numba and torch share OpenMP's setting
+        if not _compiled:
+            kinds = [numba.typeof(argument) for argument in arguments]
+            share = numba.int64(*kinds, numba.int64)
+            alone = _cached(_entry_point(), share)
+            together = _cached(_run_shares, (numba.types.FunctionType(share), *kinds), parallel=True)
+            _compiled.extend([alone, together, CompileResultWAP(alone.overloads[share.args])])
+        run_share, run_shares, pointer = _compiled
+        if len(memory.workspaces) == 1:
+            run_share(*arguments, 0)
+        else:
+            numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
+            run_shares(pointer, *arguments)
+        if torch.get_num_threads() != threads:  # starting Numba's pool resets OpenMP's setting
             torch.set_num_threads(threads)

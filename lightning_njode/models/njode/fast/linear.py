@@ -1,91 +1,103 @@
-"""The kernel's linear algebra. Rows are padded to whole vectors."""
+"""The kernel's linear algebra. A matrix's rows are padded to whole vectors."""
 
-from lightning_njode.models.njode.fast.simd import LANES, Floats, compiled, load, splat, store
+from typing import Any
 
-PANEL = 4 * LANES
+from lightning_njode.models.njode.fast.simd import (
+    LANES,
+    PANEL,
+    Floats,
+    compiled,
+    inlined,
+    load,
+    load_first,
+    load_panel,
+    splat,
+    store,
+    store_first,
+)
 
 
-@compiled
+@inlined
 def padded(size: int) -> int:
-    return (size + LANES - 1) // LANES * LANES
+    return (size + LANES - 1) & -LANES
 
 
-@compiled
+@inlined
 def assign(target: Floats, source: Floats, size: int) -> None:
-    for i in range(size):
-        target[i] = source[i]
+    for i in range(0, size, LANES):
+        store_first(target + i, size - i, load_first(source + i, size - i))
 
 
-@compiled
-def clear(target: Floats, size: int) -> None:
-    for i in range(size):
-        target[i] = 0.0
-
-
-@compiled
+@inlined
 def add_scaled(target: Floats, source: Floats, factor: float, size: int) -> None:
-    for i in range(size):
-        target[i] += factor * source[i]
+    for i in range(0, size, LANES):
+        store_first(
+            target + i, size - i, load_first(target + i, size - i) + factor * load_first(source + i, size - i)
+        )
+
+
+@inlined
+def clear(target: Floats, size: int) -> None:
+    """Zero the padding too."""
+    for i in range(0, size, LANES):
+        store(target + i, splat(0.0))
+
+
+def _tile(read: Any) -> Any:
+    """Four rows of a product, as wide as what `read` loads, with the sums held in registers."""
+
+    @inlined
+    def tile(
+        y: Floats,
+        y_row: int,
+        x: Floats,
+        x_row: int,
+        x_step: int,
+        w: Floats,
+        w_step: int,
+        rows: int,
+        depth: int,
+    ) -> None:
+        # With fewer than four rows the last one is computed repeatedly, to the same result.
+        i1, i2, i3 = min(1, rows - 1), min(2, rows - 1), min(3, rows - 1)
+        a0, a1, a2, a3 = read(y), read(y + i1 * y_row), read(y + i2 * y_row), read(y + i3 * y_row)
+        x1, x2, x3 = x + i1 * x_row, x + i2 * x_row, x + i3 * x_row
+        for k in range(depth):
+            row, at = read(w + k * w_step), k * x_step
+            a0, a1, a2, a3 = a0 + x[at] * row, a1 + x1[at] * row, a2 + x2[at] * row, a3 + x3[at] * row
+        store(y, a0)
+        store(y + i1 * y_row, a1)
+        store(y + i2 * y_row, a2)
+        store(y + i3 * y_row, a3)
+
+    return tile
+
+
+_panel_tile, _vector_tile = _tile(load_panel), _tile(load)
 
 
 @compiled
-def add_product(y: Floats, x: Floats, rows: int, matrix: Floats, columns: int) -> None:
-    """y += x @ matrix, for a matrix stored as panels of PANEL columns and then strips of LANES.
-
-    Several independent sums hide the latency of the multiply-adds.
-    """
-    wide = columns // PANEL * PANEL
-    for j in range(0, wide, PANEL):
-        out, w = y + j, matrix + j * rows
-        a0, a1, a2, a3 = load(out), load(out + LANES), load(out + 2 * LANES), load(out + 3 * LANES)
-        b0 = b1 = b2 = b3 = splat(0.0)
-        for k in range(0, rows - 1, 2):
-            u, v, row = splat(x[k]), splat(x[k + 1]), w + k * PANEL
-            a0, a1 = a0 + u * load(row), a1 + u * load(row + LANES)
-            a2, a3 = a2 + u * load(row + 2 * LANES), a3 + u * load(row + 3 * LANES)
-            b0, b1 = b0 + v * load(row + 4 * LANES), b1 + v * load(row + 5 * LANES)
-            b2, b3 = b2 + v * load(row + 6 * LANES), b3 + v * load(row + 7 * LANES)
-        if rows % 2:
-            u, row = splat(x[rows - 1]), w + (rows - 1) * PANEL
-            a0, a1 = a0 + u * load(row), a1 + u * load(row + LANES)
-            a2, a3 = a2 + u * load(row + 2 * LANES), a3 + u * load(row + 3 * LANES)
-        store(out, a0 + b0)
-        store(out + LANES, a1 + b1)
-        store(out + 2 * LANES, a2 + b2)
-        store(out + 3 * LANES, a3 + b3)
-    for j in range(wide, columns, LANES):
-        w, a0 = matrix + j * rows, load(y + j)
-        a1 = a2 = a3 = splat(0.0)
-        for k in range(0, rows - 3, 4):
-            row = w + k * LANES
-            a0, a1 = a0 + x[k] * load(row), a1 + x[k + 1] * load(row + LANES)
-            a2, a3 = a2 + x[k + 2] * load(row + 2 * LANES), a3 + x[k + 3] * load(row + 3 * LANES)
-        for k in range(rows // 4 * 4, rows):
-            a0 = a0 + x[k] * load(w + k * LANES)
-        store(y + j, (a0 + a1) + (a2 + a3))
-
-
-@compiled
-def add_outer_products(
-    matrix: Floats, xs: Floats, rows: int, ys: Floats, columns: int, count: int, stride: int
+def add_product(
+    y: Floats,
+    y_row: int,
+    x: Floats,
+    x_row: int,
+    x_step: int,
+    w: Floats,
+    w_step: int,
+    rows: int,
+    depth: int,
+    columns: int,
 ) -> None:
-    """matrix += xs.T @ ys, over `count` pairs that lie `stride` apart.
-
-    `matrix` is row-major, with room for its rows to be rounded up to four. A tile of four rows by two
-    vectors stays in registers.
-    """
-    for k in range(0, rows, 4):
-        for j in range(0, columns, 2 * LANES):
-            second = LANES if j + LANES < columns else 0
-            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = splat(0.0)
-            for pair in range(count):
-                x, y = xs + (pair * stride + k), ys + (pair * stride + j)
-                u, v = load(y), load(y + second)
-                a0, a1, a2, a3 = a0 + x[0] * u, a1 + x[1] * u, a2 + x[2] * u, a3 + x[3] * u
-                b0, b1, b2, b3 = b0 + x[0] * v, b1 + x[1] * v, b2 + x[2] * v, b3 + x[3] * v
-            out = matrix + (k * columns + j)
-            for a, b in ((a0, b0), (a1, b1), (a2, b2), (a3, b3)):
-                store(out, load(out) + a)
-                if second:
-                    store(out + LANES, load(out + LANES) + b)
-                out = out + columns
+    """y[i, j] += sum over k of x[i, k] * w[k, j]. `_row` is the stride of i, and `_step` that of k."""
+    wide = columns & -PANEL
+    for j in range(0, wide, PANEL):
+        for i in range(0, rows, 4):
+            _panel_tile(
+                y + (i * y_row + j), y_row, x + i * x_row, x_row, x_step, w + j, w_step, rows - i, depth
+            )
+    for j in range(wide, columns, LANES):
+        for i in range(0, rows, 4):
+            _vector_tile(
+                y + (i * y_row + j), y_row, x + i * x_row, x_row, x_step, w + j, w_step, rows - i, depth
+            )

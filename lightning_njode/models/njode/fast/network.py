@@ -1,45 +1,37 @@
-"""One evaluation of an `MLP`, forward and backward.
+"""An `MLP` on up to GROUP inputs at once, forward and backward.
 
-The forward pass writes a record: the input, then each hidden layer before its activation. The
-backward pass recomputes activations and dropout from it, which is cheaper than storing them, and
-queues each layer's input and error until BLOCK of them make one product for the weights' gradient.
+The forward pass fills a record for each input: the input itself, then each hidden unit's note. The
+backward pass queues each layer's input and error until GROUP of them make one product for the
+weights' gradient.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
-from lightning_njode.models.njode.fast import linear
-from lightning_njode.models.njode.fast.linear import add_product, padded
+from lightning_njode.models.njode.fast.activations import note_of, tanh, value_and_slope
+from lightning_njode.models.njode.fast.linear import add_product, add_scaled, assign, clear, padded
 from lightning_njode.models.njode.fast.simd import (
     LANES,
     Floats,
-    Vector,
     compiled,
-    expm1,
-    lane_numbers,
+    inlined,
     load,
-    splat,
+    prefetch,
     store,
-    tanh,
-    uniform,
-    where_less,
+    store_first,
 )
 
-ACTIVATION_CODES = {"tanh": 0, "silu": 1, "relu": 2}
-BLOCK = 48
-ONE = np.float32(1)
+GROUP = 32
 
 
 class Net(NamedTuple):
     """An MLP's sizes and its offsets, in floats, into the kernel's buffers.
 
-    Each layer has a bias and its matrix in the weights, its transpose as far again into their second
-    half, and a gradient of the same extent: (1 + padded inputs) x padded outputs.
+    A layer takes (1 + padded inputs) x padded outputs floats: its bias, then its matrix. It lies at the
+    same place in the gradient, and its transpose lies as far into the second half of the weights.
     """
 
     inputs: int
-    width: int
+    width: int  # of the first layer's result, which is the output if there is no hidden layer
     depth: int
     outputs: int
     squashed: int  # leading inputs that pass through tanh
@@ -49,107 +41,109 @@ class Net(NamedTuple):
     transposed: int  # from a layer to its transpose
     record: int  # floats in a record
     queue: int  # offset of the queue, which starts with its length
-    entry: int  # floats in an entry of the queue
+    entry: int  # floats in an entry of the queue: inputs as in a record, then each layer's error
 
 
-@compiled
-def layer_sizes(net: Net, layer: int) -> tuple[int, int]:
+class Buffers(NamedTuple):
+    """One thread's memory. The last three hold a row of `slot` floats for each input."""
+
+    weights: Floats
+    gradient: Floats
+    queues: Floats
+    seed: int
+    slot: int
+    drives: Floats  # what is added to the first layer, or its gradient
+    outputs: Floats  # the network's results, or their gradient
+    spare: Floats  # activations, or the gradient of the inputs
+
+
+@inlined
+def _sizes(net: Net, layer: int) -> tuple[int, int]:
     return net.width if layer else net.inputs, net.outputs if layer == net.depth else net.width
 
 
 @compiled
-def _activate(net: Net, z: Vector, seed: int, counter: int) -> tuple[Vector, Vector]:
-    """The activation after dropout, and its derivative."""
-    if net.activation == 0:
-        value = tanh(z)
-        slope = 1.0 - value * value
-    elif net.activation == 1:
-        sigmoid = 1.0 / (expm1(0.0 - z) + 2.0)
-        value = z * sigmoid
-        slope = sigmoid + value * (1.0 - sigmoid)
-    else:
-        value, slope = where_less(z, 0.0, 0.0, z), where_less(0.0, z, 1.0, 0.0)
-    if net.dropout:
-        keep = where_less(uniform(seed, counter), net.dropout, 0.0, 1 / (1 - net.dropout))
-        return value * keep, slope * keep
-    return value, slope
-
-
-@compiled
-def forward(
-    net: Net,
-    weights: Floats,
-    record: Floats,
-    drive: Floats,
-    out: Floats,
-    spare: Floats,
-    seed: int,
-    counter: int,
-) -> None:
-    """Evaluate the input at the start of `record` into `out`. `counter` identifies the dropout masks."""
-    for i in range(0, net.squashed, LANES):
-        raw = load(record + i)
-        store(record + i, where_less(lane_numbers(), net.squashed - i, tanh(raw), raw))
-    x, at, w = record, padded(net.inputs), weights + net.weights
+def forward(net: Net, b: Buffers, records: Floats, count: int, counter: int) -> None:
+    """From the inputs in `records` and `b.drives` to `b.outputs`. `counter` picks the dropout masks."""
+    for n in range(count):
+        for i in range(0, net.squashed, LANES):
+            unit = records + (n * net.record + i)
+            store_first(unit, net.squashed - i, tanh(load(unit)))
+    x, x_row, at, w = records, net.record, padded(net.inputs), b.weights + net.weights
     for layer in range(net.depth + 1):
-        rows, size = layer_sizes(net, layer)
-        columns = padded(size)
-        z = out if layer == net.depth else record + at
-        for i in range(0, columns, LANES):
-            store(z + i, load(w + i) if layer else load(w + i) + load(drive + i))
-        add_product(z, x, rows, w + columns, columns)
-        if layer < net.depth:
+        inputs, outputs = _sizes(net, layer)
+        columns = padded(outputs)
+        z, z_row = (b.outputs, b.slot) if layer == net.depth else (records + at, net.record)
+        for n in range(count):
             for i in range(0, columns, LANES):
-                store(spare + i, _activate(net, load(z + i), seed, counter + at + i)[0])
-        x, at, w = spare, at + columns, w + (1 + padded(rows)) * columns
+                store(
+                    z + (n * z_row + i),
+                    load(w + i) if layer else load(w + i) + load(b.drives + (n * b.slot + i)),
+                )
+        add_product(z, z_row, x, x_row, 1, w + columns, columns, count, inputs, columns)
+        for n in range(count if layer < net.depth else 0):
+            for i in range(0, columns, LANES):
+                unit = n * net.record + at + i
+                prefetch(records + (unit + count * net.record))
+                note = note_of(load(records + unit), net.activation, net.dropout, b.seed, counter + unit)
+                store(records + unit, note)
+                store(b.spare + (n * b.slot + i), value_and_slope(note, net.activation, net.dropout)[0])
+        x, x_row, at, w = b.spare, b.slot, at + columns, w + (1 + padded(inputs)) * columns
 
 
 @compiled
-def backward(
-    net: Net, buffers: Any, record: Floats, error: Floats, drive_error: Floats, counter: int
-) -> Floats:
-    """Propagate `error` to the input and add it to `drive_error`. The result lasts until the next call."""
-    queue, back = buffers.queues + net.queue, buffers.spare
-    entry = queue + (LANES + int(queue[0]) * net.entry)  # inputs as in a record, then the layers' errors
-    width, start = padded(net.width), padded(net.inputs)
-    w = buffers.weights + (net.weights + net.transposed)
+def backward(net: Net, b: Buffers, records: Floats, count: int) -> None:
+    """From the gradient of `b.outputs` to those of the inputs, in `b.spare`, and of `b.drives`."""
+    queue, width, start = b.queues + net.queue, padded(net.width), padded(net.inputs)
+    entries = queue + (LANES + int(queue[0]) * net.entry)
+    w = b.weights + (net.weights + net.transposed)
     for layer in range(net.depth):
-        w = w + (1 + padded(layer_sizes(net, layer)[0])) * width
-    linear.assign(entry, record, net.inputs)
-    delta = entry + (net.record + net.depth * width)
-    linear.assign(delta, error, net.outputs)
+        w = w + (1 + padded(_sizes(net, layer)[0])) * width
+    delta = entries + (net.record + net.depth * width)
+    for n in range(count):
+        assign(delta + n * net.entry, b.outputs + n * b.slot, net.outputs)
     for layer in range(net.depth, -1, -1):
-        size, rows = layer_sizes(net, layer)
-        for i in range(0, size, LANES):
-            store(back + i, splat(0.0))
-        add_product(back, delta, rows, w, padded(size))
-        if layer:
-            at, delta = start + (layer - 1) * width, delta + -width
+        inputs, outputs = _sizes(net, layer)
+        for n in range(count):
+            clear(b.spare + n * b.slot, inputs)
+        add_product(b.spare, b.slot, delta, net.entry, 1, w, padded(inputs), count, outputs, padded(inputs))
+        if not layer:
+            break
+        at, delta = start + (layer - 1) * width, delta + -width
+        for n in range(count):
             for i in range(0, width, LANES):
-                value, slope = _activate(net, load(record + (at + i)), buffers.seed, counter + at + i)
-                store(entry + (at + i), value)
-                store(delta + i, slope * load(back + i))
-            w = w + -(1 + padded(layer_sizes(net, layer - 1)[0])) * width
-    linear.add_scaled(drive_error, delta, ONE, layer_sizes(net, 0)[1])
-    for i in range(net.squashed):
-        back[i] *= ONE - record[i] * record[i]
-    queue[0] += ONE
-    if queue[0] == BLOCK:
-        flush(net, buffers)
-    return back
+                note = records + (n * net.record + at + i)
+                prefetch(
+                    note + -GROUP * net.record
+                )  # processors do not foresee a tape that is read backwards
+                value, slope = value_and_slope(load(note), net.activation, net.dropout)
+                store(entries + (n * net.entry + at + i), value)
+                store(delta + (n * net.entry + i), slope * load(b.spare + (n * b.slot + i)))
+        w = w + -(1 + padded(_sizes(net, layer - 1)[0])) * width
+    for n in range(count):
+        record, error = records + n * net.record, b.spare + n * b.slot
+        prefetch(record + -GROUP * net.record)
+        assign(entries + n * net.entry, record, net.inputs)
+        assign(b.drives + n * b.slot, delta + n * net.entry, net.width)
+        for i in range(0, net.squashed, LANES):
+            store_first(
+                error + i, net.squashed - i, load(error + i) * (1.0 - load(record + i) * load(record + i))
+            )
+    queue[0] += count
+    if queue[0] >= GROUP:
+        flush(net, b)
 
 
 @compiled
-def flush(net: Net, buffers: Any) -> None:
+def flush(net: Net, b: Buffers) -> None:
     """Add the queued evaluations to the gradient."""
-    queue, gradient = buffers.queues + net.queue, buffers.gradient + net.weights
+    queue, gradient = b.queues + net.queue, b.gradient + net.weights
     count, x, delta = int(queue[0]), queue + LANES, queue + (LANES + net.record)
     for layer in range(net.depth + 1):
-        rows, size = layer_sizes(net, layer)
-        columns = padded(size)
-        for entry in range(count):
-            for i in range(0, columns, LANES):
-                store(gradient + i, load(gradient + i) + load(delta + (entry * net.entry + i)))
-        linear.add_outer_products(gradient + columns, x, rows, delta, columns, count, net.entry)
-        x, delta, gradient = x + padded(rows), delta + columns, gradient + (1 + padded(rows)) * columns
+        inputs, outputs = _sizes(net, layer)
+        columns = padded(outputs)
+        for n in range(count):
+            add_scaled(gradient, delta + n * net.entry, 1.0, columns)
+        add_product(gradient + columns, columns, x, 1, net.entry, delta, net.entry, inputs, count, columns)
+        x, delta, gradient = x + padded(inputs), delta + columns, gradient + (1 + padded(inputs)) * columns
     queue[0] = 0.0

@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lightning_njode.models.njode.fast.linear import PANEL
-from lightning_njode.models.njode.fast.network import BLOCK
+from lightning_njode.models.njode.fast.network import GROUP
 from lightning_njode.models.njode.fast.simd import LANES
 
 
@@ -24,14 +23,6 @@ def padded(size: int) -> int:
     return -(-size // LANES) * LANES
 
 
-def aligned(*shape: int, zeroed: bool = True) -> np.ndarray:
-    """A float32 array that starts on a cache line."""
-    size = int(np.prod(shape))
-    raw = (np.zeros if zeroed else np.empty)(size + 16, np.float32)
-    start = -raw.ctypes.data % 64 // 4
-    return raw[start : start + size].reshape(shape)
-
-
 @lru_cache(maxsize=16)
 def pack(networks: tuple[tuple[int, ...], ...]) -> Packing:
     """`networks` holds each network's layer sizes, from its input to its output."""
@@ -41,14 +32,14 @@ def pack(networks: tuple[tuple[int, ...], ...]) -> Packing:
         record = sum(map(padded, sizes[:-1]))
         entry = record + sum(map(padded, sizes[1:]))
         offsets.append((place, record, queue, entry))
-        queue += LANES + BLOCK * entry
+        queue += LANES + 2 * GROUP * entry
         for inputs, outputs in pairwise(sizes):
             weight = source + np.arange(outputs * inputs).reshape(outputs, inputs)
             bias = source + weight.size + np.arange(outputs)
             columns = padded(outputs)
             extent = (1 + padded(inputs)) * columns
-            forward.append(_filled(np.concatenate([_filled(bias, columns), _panels(weight.T)]), extent))
-            backward.append(_filled(_panels(weight), extent))
+            forward.append(_filled(np.concatenate([_filled(bias, columns), _rows(weight.T)]), extent))
+            backward.append(_filled(_rows(weight), extent))
             slots = place + np.arange(extent).reshape(-1, columns)[: 1 + inputs, :outputs]
             places += [slots[1:].T.ravel(), slots[0]]
             source, place = source + weight.size + outputs, place + extent
@@ -60,10 +51,5 @@ def _filled(entries: np.ndarray, size: int) -> np.ndarray:
     return np.pad(entries, (0, size - len(entries)), constant_values=-1)
 
 
-def _panels(matrix: np.ndarray) -> np.ndarray:
-    """The order in which `add_product` reads a matrix."""
-    columns = padded(matrix.shape[1])
-    matrix = np.pad(matrix, ((0, 0), (0, columns - matrix.shape[1])), constant_values=-1)
-    wide = columns // PANEL * PANEL
-    edges = [*range(0, wide, PANEL), *range(wide, columns + 1, LANES)]
-    return np.concatenate([matrix[:, start:end].ravel() for start, end in pairwise(edges)])
+def _rows(matrix: np.ndarray) -> np.ndarray:
+    return np.pad(matrix, ((0, 0), (0, -matrix.shape[1] % LANES)), constant_values=-1).ravel()

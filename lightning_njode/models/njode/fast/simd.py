@@ -9,94 +9,112 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-import numpy as np
 from llvmlite import binding, ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 _FEATURES = numba.config.CPU_FEATURES
-LANES = (
-    16 if "+avx512f" in (binding.get_host_cpu_features().flatten() if _FEATURES is None else _FEATURES) else 8
-)
+_AVX512 = "+avx512f" in (binding.get_host_cpu_features().flatten() if _FEATURES is None else _FEATURES)
+# A vector is one register. Four panels fill half of the registers.
+LANES, PANEL = (16, 64) if _AVX512 else (8, 16)
 
 Floats = Any  # a pointer to float32; `pointer + n` lies n floats further on
-Vector = Any  # LANES float32 values, with + - * / against vectors and numbers
+Vector = Any  # float32 values, with + - * / against vectors and numbers
 
-_INT = ir.IntType(32)
-_FLOATS, _INTS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INT, LANES)
-
-
-def compiled(function: Callable[..., Any]) -> Any:
-    """Compile without reference counting, whose atomic operations would cost more than the arithmetic."""
-    return numba.njit(_nrt=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(
-        function
-    )
+# Without reference counting, whose atomic operations would cost more than the arithmetic.
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+compiled: Any = numba.njit(**_OPTIONS)
+inlined: Any = numba.njit(forceinline=True, **_OPTIONS)
 
 
 class _VectorType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="lightning_njode.Vector")
+    def __init__(self, lanes: int) -> None:
+        super().__init__(name=f"lightning_njode.Vector{lanes}")
+        self.lanes = lanes
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _FLOATS)
+    def __init__(self, manager: Any, kind: _VectorType) -> None:
+        super().__init__(manager, kind, ir.VectorType(ir.FloatType(), kind.lanes))
 
 
-_vector, _pointer = _VectorType(), types.CPointer(types.float32)
+_INT = ir.IntType(32)
+_FLOATS, _INTS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INT, LANES)
+_vector, _pointer, _index = _VectorType(LANES), types.CPointer(types.float32), types.int64
 
 
-def _broadcast(builder: Any, scalar: Any) -> Any:
-    empty = ir.Constant(ir.VectorType(scalar.type, LANES), ir.Undefined)
-    return builder.shuffle_vector(builder.insert_element(empty, scalar, _INT(0)), empty, _INTS([0] * LANES))
+def _broadcast(builder: Any, scalar: Any, lanes: int = LANES) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
+    first = builder.insert_element(empty, scalar, _INT(0))
+    return builder.shuffle_vector(first, empty, ir.VectorType(_INT, lanes)([0] * lanes))
 
 
-def _vector_function(arity: int, emit: Callable[..., Any]) -> Any:
-    """An intrinsic over `arity` vectors, any of which may be given as a number."""
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vectors = [
-            value
-            if kind == _vector
-            else _broadcast(builder, context.cast(builder, value, kind, types.float32))
-            for value, kind in zip(arguments, signature.args, strict=True)
-        ]
+
+def _emitting(signature: Any, emit: Callable[..., Any]) -> Any:
+    """What an intrinsic returns: its signature, and code made by `emit(builder, *arguments)`."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        result = emit(builder, *arguments)
+        return context.get_dummy_value() if signature.return_type == types.none else result
+
+    return signature, generate
+
+
+def _elementwise(emit: Callable[..., Any], *kinds: Any) -> Any:
+    """The same for a function of vectors, any of which may be given as a number."""
+    result = next((kind for kind in kinds if isinstance(kind, _VectorType)), _vector)
+
+    def widen(builder: Any, *values: Any) -> Any:
+        vectors = (
+            v if isinstance(v.type, ir.VectorType) else _broadcast(builder, v, result.lanes) for v in values
+        )
         return emit(builder, *vectors)
 
-    typers = {
-        1: lambda _, a: (_vector(a), generate),
-        2: lambda _, a, b: (_vector(a, b), generate),
-        4: lambda _, a, b, c, d: (_vector(a, b, c, d), generate),
-    }
-    return intrinsic(typers[arity])
+    return _emitting(result(*(kind if kind == result else types.float32 for kind in kinds)), widen)
 
 
 def _define(symbol: Any, instruction: str) -> None:
-    # "contract" lets LLVM fuse a product into a sum, and changes nothing else.
-    apply = _vector_function(2, lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
-    overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if _vector in (a, b) else None)
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        return getattr(builder, instruction)(a, b, flags=["contract"])  # lets a product fuse into a sum
+
+    apply = intrinsic(lambda _, a, b: _elementwise(emit, a, b))
+    overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if _VectorType in (type(a), type(b)) else None)
 
 
-for _name, _instruction in (
-    ("add", "fadd"),
-    ("iadd", "fadd"),
-    ("sub", "fsub"),
-    ("mul", "fmul"),
-    ("truediv", "fdiv"),
-):
-    _define(getattr(operator, _name), _instruction)
+for _pair in {
+    operator.add: "fadd",
+    operator.sub: "fsub",
+    operator.mul: "fmul",
+    operator.truediv: "fdiv",
+}.items():
+    _define(*_pair)
 
-splat = _vector_function(1, lambda builder, a: a)
-# where_less(a, b, yes, no). A NaN compares false.
-where_less = _vector_function(
-    4, lambda builder, a, b, yes, no: builder.select(builder.fcmp_ordered("<", a, b), yes, no)
-)
-# Moves a float's lowest bits into the exponent.
-_as_power_of_two = _vector_function(
-    1,
-    lambda builder, a: builder.bitcast(builder.shl(builder.bitcast(a, _INTS), _INTS([23] * LANES)), _FLOATS),
-)
+
+@intrinsic
+def splat(_: Any, number: Any) -> Any:
+    return _elementwise(lambda builder, a: a, number)
+
+
+@intrinsic
+def where_less(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+    """A NaN compares false."""
+    return _elementwise(
+        lambda ir_, a, b, yes, no: ir_.select(ir_.fcmp_ordered("<", a, b), yes, no), a, b, yes, no
+    )
+
+
+@intrinsic
+def as_power_of_two(_: Any, x: Any) -> Any:
+    """Moves a float's lowest bits into the exponent."""
+    return _elementwise(
+        lambda ir_, x: ir_.bitcast(ir_.shl(ir_.bitcast(x, _INTS), _INTS([23] * LANES)), _FLOATS), x
+    )
 
 
 @intrinsic
@@ -111,41 +129,75 @@ def address(_: Any, array: Any) -> Any:
 
 @intrinsic
 def _advance(_: Any, pointer: Any, count: Any) -> Any:
-    return _pointer(_pointer, types.int64), lambda context, builder, signature, args: builder.gep(
-        args[0], [args[1]]
-    )
+    return _emitting(_pointer(_pointer, _index), lambda builder, at, count: builder.gep(at, [count]))
 
 
 overload(operator.add)(lambda a, b: (lambda a, b: _advance(a, b)) if a == _pointer else None)
 
 
-@intrinsic
-def load(_: Any, pointer: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(builder.bitcast(arguments[0], _FLOATS.as_pointer()), align=4)
+def _loader(lanes: int) -> Any:
+    kind = ir.VectorType(ir.FloatType(), lanes).as_pointer()
+    signature = _VectorType(lanes)(_pointer)
+    return intrinsic(
+        lambda _, at: _emitting(signature, lambda ir_, at: ir_.load(ir_.bitcast(at, kind), align=4))
+    )
 
-    return _vector(_pointer), generate
+
+load, load_panel = _loader(LANES), _loader(PANEL)
 
 
 @intrinsic
 def store(_: Any, pointer: Any, vector: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[1], builder.bitcast(arguments[0], _FLOATS.as_pointer()), align=4)
-        return context.get_dummy_value()
+    def emit(builder: Any, at: Any, vector: Any) -> None:
+        builder.store(vector, builder.bitcast(at, vector.type.as_pointer()), align=4)
 
-    return types.none(_pointer, _vector), generate
+    return _emitting(types.none(_pointer, vector), emit)
+
+
+def _masked(builder: Any, at: Any, count: Any) -> tuple[Any, Any, Any]:
+    mask = builder.icmp_signed(
+        "<", _INTS(list(range(LANES))), _broadcast(builder, builder.trunc(count, _INT))
+    )
+    return builder.bitcast(at, _FLOATS.as_pointer()), _INT(4), mask
 
 
 @intrinsic
-def lane_numbers(_: Any) -> Any:
-    return _vector(), lambda *_: _FLOATS([float(lane) for lane in range(LANES)])
+def load_first(_: Any, pointer: Any, count: Any) -> Any:
+    """Reads at most `count` floats. The other lanes are zero."""
+
+    def emit(builder: Any, at: Any, count: Any) -> Any:
+        name = f"llvm.masked.load.v{LANES}f32.p0"
+        return _call(builder, name, _FLOATS, *_masked(builder, at, count), _FLOATS([0.0] * LANES))
+
+    return _emitting(_vector(_pointer, _index), emit)
+
+
+@intrinsic
+def store_first(_: Any, pointer: Any, count: Any, vector: Any) -> Any:
+    def emit(builder: Any, at: Any, count: Any, vector: Any) -> None:
+        _call(
+            builder, f"llvm.masked.store.v{LANES}f32.p0", ir.VoidType(), vector, *_masked(builder, at, count)
+        )
+
+    return _emitting(types.none(_pointer, _index, _vector), emit)
+
+
+@intrinsic
+def prefetch(_: Any, pointer: Any) -> Any:
+    """Ask for a cache line early. An address outside any buffer is harmless."""
+
+    def emit(builder: Any, at: Any) -> None:
+        byte = builder.bitcast(at, ir.IntType(8).as_pointer())
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), byte, _INT(0), _INT(2), _INT(1))
+
+    return _emitting(types.none(_pointer), emit)
 
 
 @intrinsic
 def uniform(_: Any, seed: Any, counter: Any) -> Any:
-    """Numbers in [0, 1) that depend only on `seed` and `counter + lane`, so that they can be drawn again."""
+    """Numbers in [0, 1), as a hash of `seed` and `counter + lane`."""
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(builder: Any, *arguments: Any) -> Any:
         key, start = (_broadcast(builder, builder.trunc(value, _INT)) for value in arguments)
         bits = builder.add(start, _INTS(list(range(LANES))))
         for multiplier in (0x7FEB352D, 0x2C1B3C6D, 0x297A2D39):  # odd, so each round is a bijection
@@ -154,25 +206,4 @@ def uniform(_: Any, seed: Any, counter: Any) -> Any:
         top = builder.sitofp(builder.lshr(bits, _INTS([8] * LANES)), _FLOATS)
         return builder.fmul(top, _FLOATS([2.0**-24] * LANES))
 
-    return _vector(types.int64, types.int64), generate
-
-
-_ROUNDER = np.float32(1.5 * 2**23 + 127)  # adding it rounds to an integer and applies the exponent's bias
-
-
-@compiled
-def expm1(x: Vector) -> Vector:
-    """exp(x) - 1 to float32 rounding, with x limited to +-30. NaN stays NaN."""
-    x = where_less(x, -30.0, -30.0, where_less(30.0, x, 30.0, x))
-    shifted = x * 1.4426950408889634 + _ROUNDER
-    n = shifted - _ROUNDER
-    r = x - n * 0.693359375 + n * 2.1219444005469057e-4  # log(2) in two parts; |r| <= log(2) / 2
-    series = r + r * r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720 + r * (1 / 5040))))))
-    power = _as_power_of_two(shifted)
-    return power * series + (power - 1.0)
-
-
-@compiled
-def tanh(x: Vector) -> Vector:
-    grown = expm1(x + x)
-    return grown / (grown + 2.0)
+    return _emitting(_vector(_index, _index), emit)

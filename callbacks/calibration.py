@@ -1,0 +1,47 @@
+"""How good the forecast uncertainties are."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from lightning import Trainer
+
+from lightning_njode.batch import Batch
+from lightning_njode.callbacks.publishing import publish_figure
+from lightning_njode.callbacks.scores import Contribution, Scores
+from lightning_njode.metrics import sum_and_count
+from lightning_njode.plotting import new_figure
+
+_LEVELS = (10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 99)
+
+
+class Calibration(Scores):
+    """`nll` and `crps` per observed entry, in the data's units, and `coverage_90` of the central interval.
+
+    The test set also gets a plot of coverage against its nominal level.
+    """
+
+    def names(self, model: Any) -> Sequence[str]:
+        return "nll", "crps", *(f"coverage_{level}" for level in _LEVELS)
+
+    def measure(self, model: Any, batch: Batch, outputs: dict[str, Any]) -> Iterator[Contribution]:
+        forecast, targets = outputs["forecast"], outputs["targets"]
+        if forecast.variance is None:
+            return
+        mask = targets.mask & model.schema.per_channel("scored", targets.mask)
+        yield "nll", *sum_and_count(forecast.nll(targets.values), mask)
+        yield "crps", *sum_and_count(forecast.crps(targets.values), mask)
+        narrowest = (
+            2 * forecast.cdf(targets.values)[mask] - 1
+        ).abs()  # the interval that just holds each value
+        for level in _LEVELS:
+            yield f"coverage_{level}", (narrowest <= level / 100).sum(), len(narrowest)
+
+    def report(self, trainer: Trainer, model: Any, split: str, scores: dict[str, float]) -> dict[str, float]:
+        if "nll" in scores and split == "test" and trainer.is_global_zero:
+            figure, ((axis,),) = new_figure()
+            axis.plot([0, 100], [0, 100], color="grey", lw=1, label="calibrated")
+            axis.plot(_LEVELS, [100 * scores[f"coverage_{level}"] for level in _LEVELS], "o-", label="model")
+            axis.set(xlabel="central interval (%)", ylabel="test values inside (%)")
+            axis.legend(frameon=False)
+            publish_figure(trainer, "calibration", figure)
+        return {name: scores[name] for name in ("nll", "crps", "coverage_90") if name in scores}

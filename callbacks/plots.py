@@ -1,0 +1,80 @@
+"""Pictures of a few forecasts."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from lightning import Callback, Trainer
+
+from lightning_njode.batch import Batch
+from lightning_njode.callbacks.predictions import labeller_of, scored_rows
+from lightning_njode.callbacks.publishing import publish_figure, publish_table
+from lightning_njode.frames import labelled
+from lightning_njode.plotting import MOST_SERIES, new_figure, plot_forecasts, spanning_times
+
+
+class ForecastPlots(Callback):
+    """Draws `forecasts.png` for a few test series of typical length, and `spectrum.png` if the model has one.
+
+    Args:
+        every_n_epochs: Also draw validation series this often during training.
+    """
+
+    def __init__(self, every_n_epochs: int | None = None) -> None:
+        self.every_n_epochs = every_n_epochs
+
+    def on_validation_batch_end(
+        self,
+        trainer: Trainer,
+        pl_module: Any,
+        outputs: Any,
+        batch: Batch,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        due = self.every_n_epochs and (trainer.current_epoch + 1) % self.every_n_epochs == 0
+        if due and batch_idx == dataloader_idx == 0 and not trainer.sanity_checking:
+            _draw(trainer, pl_module, batch, outputs, "validation_forecasts")
+
+    def on_test_batch_end(
+        self,
+        trainer: Trainer,
+        pl_module: Any,
+        outputs: Any,
+        batch: Batch,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        middle = (min(trainer.num_test_batches[0], 1000) - 1) // 2  # batches come sorted by length
+        if dataloader_idx == 0 and batch_idx == middle:
+            _draw(trainer, pl_module, batch, outputs, "forecasts")
+
+
+def _draw(trainer: Trainer, model: Any, batch: Batch, outputs: Any, name: str) -> None:
+    if outputs is None or not trainer.is_global_zero:
+        return
+    if hasattr(model, "spectrum"):
+        _draw_spectrum(trainer, model.spectrum(batch.history()).cpu())
+    chosen = slice(2 * (len(batch) - MOST_SERIES) // 3 if len(batch) > MOST_SERIES else 0, None)
+    batch, forecast = batch[chosen][:MOST_SERIES], outputs["forecast"][chosen][:MOST_SERIES]
+    label = labeller_of(trainer)
+    ends = [part.times for part in (batch, batch.targets, batch.truth) if part is not None]
+    times = spanning_times(batch, torch.cat(ends, 1).amax(1))
+    ids = np.arange(len(batch)) if batch.ids is None else batch.ids.cpu().numpy()
+    names = label(ids, batch.times[:, 0].cpu().numpy()).iloc[:, :-1]
+    titles = [", ".join(f"{key} {value}" for key, value in row.items()) for _, row in names.iterrows()]
+
+    def to_axis(stamps: np.ndarray) -> np.ndarray:
+        return label(np.full(len(stamps), ids[0]), stamps).iloc[:, -1].values
+
+    curves = model.predict(batch.history(), times)
+    publish_figure(trainer, name, plot_forecasts(batch, times, curves, model.schema, titles, to_axis))
+    publish_table(trainer, name, labelled(scored_rows(batch, forecast, model.schema), label))
+
+
+def _draw_spectrum(trainer: Trainer, eigenvalues: torch.Tensor) -> None:
+    figure, ((axis,),) = new_figure()
+    axis.axvline(0, color="grey", lw=1)
+    axis.plot(eigenvalues.real.flatten(), eigenvalues.imag.flatten(), ".")
+    axis.set(xlabel="real part", ylabel="imaginary part", title="Eigenvalues, per unit of the data's time")
+    publish_figure(trainer, "spectrum", figure)

@@ -1,0 +1,59 @@
+"""Writing forecasts out."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from lightning import Callback, Trainer
+
+from lightning_njode.batch import Batch, Forecast
+from lightning_njode.callbacks.scores import datamodule_of
+from lightning_njode.files import write_csv
+from lightning_njode.frames import Labeller, forecast_rows, labelled
+from lightning_njode.schema import Schema
+
+
+class PredictionWriter(Callback):
+    """Writes `predictions.csv`: the forecast of each scored entry, beside the value that was observed."""
+
+    def on_predict_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._parts: list[pd.DataFrame] = []
+
+    def on_predict_batch_end(
+        self,
+        trainer: Trainer,
+        pl_module: Any,
+        outputs: Any,
+        batch: Batch,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        if len(batch):
+            self._parts.append(scored_rows(batch, outputs, pl_module.schema))
+
+    def on_predict_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        gathered: list[Any] = [self._parts] * trainer.world_size
+        if trainer.world_size > 1:
+            torch.distributed.all_gather_object(gathered, self._parts)
+        if trainer.is_global_zero:
+            rows = pd.concat([part for parts in gathered for part in parts])
+            write_csv(Path(trainer.default_root_dir, "predictions.csv"), labelled(rows, labeller_of(trainer)))
+
+
+def scored_rows(batch: Batch, forecast: Forecast, schema: Schema) -> pd.DataFrame:
+    targets = batch.scored()
+    wanted = targets.mask & schema.per_channel("scored", targets.mask)
+    ids = torch.arange(len(batch), device=wanted.device) if batch.ids is None else batch.ids
+    rows = forecast_rows(
+        forecast, schema, ids, batch.times if batch.targets is None else targets.times, wanted
+    )
+    return rows.assign(observed=targets.values[wanted].cpu().numpy())
+
+
+def labeller_of(trainer: Trainer) -> Labeller:
+    def plain(series: np.ndarray, times: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame({"id": series, "time": times})
+
+    return getattr(datamodule_of(trainer), "label_rows", plain)

@@ -1,0 +1,6 @@
+data:
+  class_path: lightning_njode.datamodules.SyntheticDataModule
+  init_args:
+    process:
+      class_path: lightning_njode.datamodules.synthetic.FractionalBrownian
+      init_args: {hurst: 0.5}

@@ -1,0 +1,5 @@
+data:
+  class_path: lightning_njode.datamodules.SyntheticDataModule
+  init_args:
+    process: {class_path: lightning_njode.datamodules.synthetic.BlackScholes}
+    scheme: {class_path: lightning_njode.datamodules.synthetic.ValueDependent}

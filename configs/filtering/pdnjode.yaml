@@ -1,0 +1,1 @@
+extends: [_synthetic_path, _data.yaml]

@@ -1,0 +1,3 @@
+extends: [_paper, _data.yaml]
+data:
+  init_args: {batch_size: 100}

@@ -1,0 +1,9 @@
+data:
+  class_path: lightning_njode.datamodules.SyntheticDataModule
+  init_args:
+    process:
+      class_path: lightning_njode.datamodules.synthetic.FractionalBrownian
+      init_args: {hurst: 0.5}
+    scheme:
+      class_path: lightning_njode.datamodules.synthetic.Scheme
+      init_args: {noise: 0.5}

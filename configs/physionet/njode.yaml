@@ -1,0 +1,16 @@
+extends: _data.yaml
+model:
+  class_path: lightning_njode.NJODE
+  init_args:
+    hidden_size: 96
+    width: 128
+    depth: 1
+    activation: silu
+    dropout: 0.1
+    step_size: 0.05
+    inputs: {squash: false, impute: false, channel_times: true, averages: [4, 30], decays: [0.03], clip: 10}
+    architecture: {gain: 0.1, jump_residual: false}
+    objective: {form: noisy, weighting: score, fed_weight: 0.3}
+    withholding: {tail: 1.0, tail_start: [0.2, 0.7]}
+    optimization: {lr: 0.003, weight_decay: 0.1}
+trainer: {max_epochs: 15}

@@ -1,0 +1,1 @@
+extends: [_paper, _data.yaml]

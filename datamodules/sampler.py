@@ -1,0 +1,52 @@
+"""Batches of series of similar length, dealt out to the devices."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from torch.utils.data import DistributedSampler
+
+
+class LengthBatches(DistributedSampler):
+    """Yields lists of positions. Being a DistributedSampler stops Lightning from wrapping it in another.
+
+    The batches do not depend on the number of devices, and every device gets equally many. In training
+    the shortfall is made up with repeats. In evaluation it is made up with empty lists, so that no series
+    counts twice.
+    """
+
+    def __init__(
+        self,
+        lengths: np.ndarray,
+        batch_size: int,
+        *,
+        training: bool,
+        grouped: bool,
+        seed: int,
+        rank: int,
+        devices: int,
+    ) -> None:
+        super().__init__(range(len(lengths)), devices, rank, seed=seed)  # type: ignore[arg-type]
+        self.lengths, self.training, self.grouped = lengths, training, grouped or not training
+        self.cuts = _cuts(np.sort(lengths) if self.grouped else np.ones_like(lengths), batch_size)
+
+    def __len__(self) -> int:
+        return -(-(len(self.cuts) + 1) // self.num_replicas)
+
+    def __iter__(self) -> Iterator[list[int]]:
+        rng = np.random.default_rng([self.seed, self.epoch])
+        keys = self.lengths if self.grouped else np.ones_like(self.lengths)
+        if self.training:  # blur the lengths, so that batch mates change from epoch to epoch
+            keys = (keys + 1) * rng.uniform(0.7, 1.4, len(keys))
+        batches = np.split(keys.argsort(kind="stable"), self.cuts)
+        order = rng.permutation(len(batches)) if self.training else np.arange(len(batches))
+        for turn in range(self.rank, len(self) * self.num_replicas, self.num_replicas):
+            yield batches[order[turn % len(order)]].tolist() if self.training or turn < len(order) else []
+
+
+def _cuts(lengths: np.ndarray, batch_size: int) -> list[int]:
+    """Where batches of sorted lengths end: when full, or before padding would quadruple a series."""
+    cuts = [0]
+    while cuts[-1] < len(lengths):
+        similar = int(np.searchsorted(lengths, max(4 * lengths[cuts[-1]], 128), side="right"))
+        cuts.append(min(cuts[-1] + batch_size, similar))
+    return cuts[1:-1]

@@ -1,0 +1,49 @@
+"""Synthetic processes with known conditional means, and the schemes that observe them."""
+
+from lightning_njode.datamodules.synthetic.counting import PoissonProcess
+from lightning_njode.datamodules.synthetic.diffusions import (
+    BlackScholes,
+    BrownianMoments,
+    Heston,
+    OrnsteinUhlenbeck,
+    RegimeSwitch,
+    SeasonalDrift,
+)
+from lightning_njode.datamodules.synthetic.gaussian import (
+    BrownianFiltering,
+    CorrelatedBrownian,
+    FractionalBrownian,
+    GaussianProcess,
+    LaggedBrownian,
+)
+from lightning_njode.datamodules.synthetic.pendulum import DoublePendulum
+from lightning_njode.datamodules.synthetic.process import MarkovProcess, Moments, Observed, Process
+from lightning_njode.datamodules.synthetic.schemes import Echo, PoissonTimes, Scheme, ValueDependent
+from lightning_njode.datamodules.synthetic.sde import Bimodal, LotkaVolterra, SDEProcess
+
+__all__ = [
+    "Bimodal",
+    "BlackScholes",
+    "BrownianFiltering",
+    "BrownianMoments",
+    "CorrelatedBrownian",
+    "DoublePendulum",
+    "Echo",
+    "FractionalBrownian",
+    "GaussianProcess",
+    "Heston",
+    "LaggedBrownian",
+    "LotkaVolterra",
+    "MarkovProcess",
+    "Moments",
+    "Observed",
+    "OrnsteinUhlenbeck",
+    "PoissonProcess",
+    "PoissonTimes",
+    "Process",
+    "RegimeSwitch",
+    "SDEProcess",
+    "Scheme",
+    "SeasonalDrift",
+    "ValueDependent",
+]

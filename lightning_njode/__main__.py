@@ -1,0 +1,3 @@
+from lightning_njode.cli import main
+
+main()

@@ -1,0 +1,39 @@
+"""The kernel's memory."""
+
+import weakref
+from collections import deque
+
+import numpy as np
+
+# A step's tape and the gradients of its two drives. Mapping fresh pages costs a tenth of a step.
+_spares: deque[np.ndarray] = deque(maxlen=3)
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """Float32 zeros that start on a cache line."""
+    size = int(np.prod(shape))
+    return _on_cache_line(np.zeros(size + 16, np.float32), size).reshape(shape)
+
+
+def borrow(size: int) -> np.ndarray:
+    """Uninitialised floats, which are kept for reuse once nothing refers to the returned array."""
+    for _ in range(len(_spares)):
+        try:
+            block = _spares.popleft()
+        except IndexError:  # another thread took it
+            break
+        if size + 16 <= len(block) <= 2 * size + 16:
+            return _lend(block, size)
+        _spares.append(block)
+    return _lend(np.empty(size + size // 8 + 16, np.float32), size)
+
+
+def _lend(block: np.ndarray, size: int) -> np.ndarray:
+    lent = _on_cache_line(block, size)
+    weakref.finalize(lent, _spares.append, block)
+    return lent
+
+
+def _on_cache_line(block: np.ndarray, size: int) -> np.ndarray:
+    start = -block.ctypes.data % 64 // 4
+    return block[start : start + size]

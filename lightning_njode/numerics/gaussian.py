@@ -1,0 +1,72 @@
+"""Gaussian densities and the Kalman update, for partly observed vectors.
+
+Shapes: N vectors, a state of size S whose first D coordinates are observed.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from lightning_njode.errors import NumericalError
+
+_LOG_2PI = math.log(2 * math.pi)
+
+
+def cholesky(covariance: Tensor) -> Tensor:
+    """The lower factor. A matrix that is not positive definite stops the run."""
+    factor, failures = torch.linalg.cholesky_ex(covariance)
+    if failures.any():
+        raise NumericalError(
+            "A covariance matrix is no longer positive definite. Lower model.step_size or "
+            "model.optimization.lr. The neural SDE's moment ODEs are prone to this; its default inference is not."
+        )
+    return factor
+
+
+def marginal_nll(x: Tensor, mask: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+    """The negative log density of each observed entry on its own, and zero elsewhere."""
+    return mask * ((x - mean) ** 2 / variance + variance.log() + _LOG_2PI) / 2
+
+
+def joint_nll(x: Tensor, mask: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
+    """The negative log density [N] of the observed entries together, with the others marginalised."""
+    factor = cholesky(_observed_block(covariance, mask))
+    whitened = torch.linalg.solve_triangular(factor, ((x - mean) * mask)[..., None], upper=False)[..., 0]
+    return ((whitened**2 + mask.to(x) * _LOG_2PI) / 2 + factor.diagonal(dim1=-2, dim2=-1).log()).sum(-1)
+
+
+def condition(
+    mean: Tensor, covariance: Tensor, x: Tensor, mask: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Condition on the observed entries of `x` [N, D], measured with covariance `noise` [N, D, D].
+
+    Joseph's form makes the new covariance a sum of two positive semi-definite matrices.
+    """
+    size, channels = mean.shape[-1], x.shape[-1]
+    innovation = cholesky(_observed_block(covariance[..., :channels, :channels] + noise, mask))
+    gain = torch.cholesky_solve(covariance[..., :channels, :] * mask[..., None], innovation).mT  # [N, S, D]
+    mean = mean + (gain @ ((x - mean[..., :channels]) * mask)[..., None])[..., 0]
+    kept = torch.eye(size, dtype=mean.dtype, device=mean.device) - torch.nn.functional.pad(
+        gain, (0, size - channels)
+    )
+    return mean, symmetric(kept @ covariance @ kept.mT + gain @ noise @ gain.mT)
+
+
+def symmetric(matrix: Tensor) -> Tensor:
+    return (matrix + matrix.mT) / 2
+
+
+def pack(mean: Tensor, covariance: Tensor) -> Tensor:
+    """Both moments as one vector, [N, S + S^2]."""
+    return torch.cat([mean, covariance.flatten(-2)], -1)
+
+
+def unpack(moments: Tensor) -> tuple[Tensor, Tensor]:
+    size = math.isqrt(moments.shape[-1])
+    return moments[..., :size], moments[..., size:].unflatten(-1, (size, size))
+
+
+def _observed_block(covariance: Tensor, mask: Tensor) -> Tensor:
+    """Rows and columns of unobserved entries become those of the identity, which decouples them."""
+    return covariance * (mask[..., :, None] & mask[..., None, :]) + torch.diag_embed(~mask)
