@@ -75,6 +75,6 @@ class ForecastError(Scores):
         finite = [ratio for ratio in ratios if ratio < float("inf")]  # the last value is exact for constants
         if len(finite) > 1:
             scores["relative_mse"] = fmean(finite)
-        if split == "test" and hasattr(datamodule_of(trainer), "baseline_scores"):
-            scores |= datamodule_of(trainer).baseline_scores()
+        if split.startswith("test") and hasattr(datamodule_of(trainer), "baseline_scores"):
+            scores |= datamodule_of(trainer).baseline_scores(split)
         return scores

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from lightning import Callback, Trainer
 
@@ -60,15 +59,8 @@ def _draw(trainer: Trainer, model: Any, batch: Batch, outputs: Any, name: str) -
     label = labeller_of(trainer)
     ends = [part.times for part in (batch, batch.targets, batch.truth) if part is not None]
     times = spanning_times(batch, torch.cat(ends, 1).amax(1))
-    ids = np.arange(len(batch)) if batch.ids is None else batch.ids.cpu().numpy()
-    names = label(ids, batch.times[:, 0].cpu().numpy()).iloc[:, :-1]
-    titles = [", ".join(f"{key} {value}" for key, value in row.items()) for _, row in names.iterrows()]
-
-    def to_axis(stamps: np.ndarray) -> np.ndarray:
-        return label(np.full(len(stamps), ids[0]), stamps).iloc[:, -1].values
-
     curves = model.predict(batch.history(), times)
-    publish_figure(trainer, name, plot_forecasts(batch, times, curves, model.schema, titles, to_axis))
+    publish_figure(trainer, name, plot_forecasts(batch, times, curves, model.schema, label))
     publish_table(trainer, name, labelled(scored_rows(batch, forecast, model.schema), label))
 
 

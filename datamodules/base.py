@@ -45,8 +45,8 @@ class SeriesDataModule(LightningDataModule):
         """The schema, and the sets `train`, `val` and `test`. Further test sets are named `test_*`."""
         raise NotImplementedError(f"{type(self).__name__} must define load().")
 
-    def baseline_scores(self) -> dict[str, float]:
-        """Test scores of this data set's own baselines, to be reported beside the model's."""
+    def baseline_scores(self, split: str) -> dict[str, float]:
+        """Scores of this data set's own baselines on a test set, to be reported beside the model's."""
         return {}
 
     def label_rows(self, series: np.ndarray, times: np.ndarray) -> pd.DataFrame:

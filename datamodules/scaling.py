@@ -43,7 +43,7 @@ def fit_schema(
         channels=tuple(variables),
         controls=tuple(_sized(name, train.column("control")[:, i]) for i, name in enumerate(controls)),
         doses=tuple(_sized(name, train.column("dose")[:, i]) for i, name in enumerate(doses)),
-        context=tuple(_standard(name, features[:, i], False, trim) for i, name in enumerate(context)),  # type: ignore[index]
+        context=tuple(_standard(name, features[:, i], if_constant=1.0) for i, name in enumerate(context)),  # type: ignore[index]
         time_unit=10 * _typical(gaps[gaps > 0].numpy()),
         partial=bool((mask[rows].any(-1) != mask[rows].all(-1)).any()),
         longest_gap=float(gaps.max()) if len(gaps) else 0.0,
@@ -51,16 +51,19 @@ def fit_schema(
     return replace(fitted, **attributes)
 
 
-def _standard(name: str, column: Tensor, log: bool, trim: float) -> Variable:
+def _standard(
+    name: str, column: Tensor, log: bool = False, trim: float = 0.0, if_constant: float = 1e-3
+) -> Variable:
+    """A constant column's scale is `if_constant` times its size."""
     raw = column[~column.isnan()].double().numpy()
     if not len(raw):
         return Variable(name, log=log, mean=float(log))
     x = np.log(raw) if log else raw
-    if trim:
-        x = x.clip(*np.quantile(x, [trim, 1 - trim]))
-    center, spread = float(x.mean()), float(x.std())
-    constant = spread <= 1e-12 * abs(center)
-    return Variable(name, center, (1e-3 * abs(center) or 1.0) if constant else spread, log, float(raw.mean()))
+    low, high = np.quantile(x, [trim, 1 - trim])
+    x = x.clip(low, high) if low < high else x
+    center = float(x.mean())
+    scale = float(x.std()) if np.ptp(x) else if_constant * (abs(center) or 1.0)
+    return Variable(name, center, scale, log, float(raw.mean()))
 
 
 def _sized(name: str, column: Tensor) -> Variable:

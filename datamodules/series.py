@@ -31,6 +31,10 @@ class Ragged:
     def take(self, index: Tensor) -> "Ragged":
         return replace(self, starts=self.starts[index], lengths=self.lengths[index])
 
+    def part(self, first: Tensor, end: Tensor) -> "Ragged":
+        """The rows from `first` up to `end` of each series."""
+        return replace(self, starts=self.starts + first, lengths=end.minimum(self.lengths) - first)
+
     def padded(self) -> dict[str, Tensor]:
         """[series, longest, ...]. Padding repeats a series' last time."""
         position = torch.arange(max(self.lengths.tolist(), default=1) or 1)
@@ -89,7 +93,7 @@ class SeriesSet:
     def __len__(self) -> int:
         return len(self.history.starts)
 
-    def __getitem__(self, positions: Sequence[int]) -> Batch:
+    def __getitem__(self, positions: Sequence[int] | Tensor) -> Batch:
         chosen = self.take(positions)
         fields = chosen.history.padded() | chosen.static
         truth = None
@@ -116,6 +120,15 @@ class SeriesSet:
         columns = {name: history.columns[name] for name in ("times", "values", "mask")}
         targets = Ragged(columns, history.starts + fed, (history.lengths - fed).clamp(min=0, max=most))
         return replace(self, history=replace(history, lengths=fed), targets=targets)
+
+    def in_windows(self, rows: int) -> "SeriesSet":
+        """Cut long series into windows that overlap by one row, so that each row is still scored once."""
+        counts = ((self.history.lengths - 2) // (rows - 1) + 1).clamp(min=1)
+        windows = self.take(torch.arange(len(self)).repeat_interleave(counts))
+        first = (torch.arange(len(windows)) - (counts.cumsum(0) - counts).repeat_interleave(counts)) * (
+            rows - 1
+        )
+        return replace(windows, history=windows.history.part(first, first + rows))
 
     def column(self, name: str) -> Tensor:
         """All rows of one history column, end to end."""

@@ -1,14 +1,15 @@
 """Drawing forecasts. Figures are made without pyplot, so no window or global state is involved."""
 
-from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_njode.batch import Batch, Forecast
 from lightning_njode.files import atomic
+from lightning_njode.frames import Labeller
 from lightning_njode.schema import Schema
 
 if TYPE_CHECKING:
@@ -46,12 +47,17 @@ def plot_forecasts(
     times: Tensor,
     forecast: Forecast,
     schema: Schema,
-    titles: Sequence[str],
-    to_axis: Callable[[Any], Any] = lambda times: times,
+    label: Labeller,
     level: float = 0.9,
 ) -> "Figure":
     """A column for each series and a row for each of the most observed output channels."""
     batch, forecast, times = batch.to("cpu"), forecast.to("cpu"), times.cpu()
+    ids = np.arange(len(batch)) if batch.ids is None else batch.ids.numpy()
+
+    def to_axis(stamps: Tensor) -> np.ndarray:
+        column = label(np.full(len(stamps), ids[0]), stamps.numpy()).iloc[:, -1]
+        return (column.dt.tz_localize(None) if column.dtype.kind == "M" else column).to_numpy()
+
     counts = batch.mask.sum((0, 1)).tolist()
     outputs = [i for i, channel in enumerate(schema.channels) if channel.scored]
     shown = sorted(sorted(outputs, key=lambda i: -counts[i])[:MOST_CHANNELS])
@@ -60,27 +66,28 @@ def plot_forecasts(
     for row, channel in enumerate(shown):
         axes[row, 0].set_ylabel(schema.channels[channel].name, parse_math=False)
         for series, axis in enumerate(axes[row]):
-            at, entry = to_axis(times[series].numpy()), (series, slice(None), channel)
+            at, entry = to_axis(times[series]), (series, slice(None), channel)
             if band is not None:
-                label = f"{level:.0%} interval"
+                legend = f"{level:.0%} interval"
                 axis.fill_between(
-                    at, band[0][entry], band[1][entry], color="C0", alpha=0.2, lw=0, label=label
+                    at, band[0][entry], band[1][entry], color="C0", alpha=0.2, lw=0, label=legend
                 )
             axis.plot(at, forecast.mean[entry], color="C0", label="prediction")
             if batch.truth is not None:
-                grid = to_axis(batch.truth.times[series].numpy())
+                grid = to_axis(batch.truth.times[series])
                 axis.plot(
                     grid, batch.truth.mean[entry], "--", color="C1", lw=1, label="true conditional mean"
                 )
-            for points, style, label in ((batch, "k.", "observed"), (batch.targets, "C3x", "held out")):
+            for points, style, legend in ((batch, "k.", "observed"), (batch.targets, "C3x", "held out")):
                 if points is not None:
                     seen = points.mask[entry]
-                    when = to_axis(points.times[series, seen].numpy())
-                    axis.plot(when, points.values[entry][seen], style, markersize=5, label=label)
+                    when = to_axis(points.times[series, seen])
+                    axis.plot(when, points.values[entry][seen], style, markersize=5, label=legend)
             axis.tick_params("x", labelrotation=0 if at.dtype.kind == "f" else 30)
-    for axis, title in zip(axes[0], titles, strict=True):
-        axis.set_title(title, parse_math=False, fontsize="medium")
-    for axis in axes[-1]:
-        axis.set_xlabel(" ".join(schema.table.get("time_column", ["time"])), parse_math=False)
+    keys = label(ids, times[:, 0].numpy())
+    for series, (top, bottom) in enumerate(zip(axes[0], axes[-1], strict=True)):
+        title = ", ".join(f"{name} {keys[name].iloc[series]}" for name in keys.columns[:-1])
+        top.set_title(title, parse_math=False, fontsize="medium")
+        bottom.set_xlabel(keys.columns[-1], parse_math=False)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     return figure

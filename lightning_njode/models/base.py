@@ -1,6 +1,8 @@
 """The base of every model: Lightning's steps, the optimiser, scaling and checkpoints."""
 
 import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -114,6 +116,17 @@ class Forecaster(LightningModule, metaclass=_SizedWhenComplete):
             )
         self._provisional = False
         return self
+
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        """No dropout and no gradients, for the length of the block."""
+        training = self.training
+        try:
+            with torch.no_grad():
+                self.eval()
+                yield
+        finally:
+            self.train(training)
 
     def setup(self, stage: str) -> None:
         require(

@@ -45,9 +45,12 @@ class Filter(Forecaster):
     def check_data(self, schema: Schema) -> None:
         require_reachable(schema.longest_gap / self.schema.time_unit, self.step_size)
 
+    def timeline(self, batch: Batch, **options: Any) -> Timeline:
+        """The batch in model units. `build_timeline` documents the options."""
+        return build_timeline(batch, self.schema, self.dtype, **options)
+
     def training_timeline(self, batch: Batch) -> Timeline:
-        withheld = self.withholding.draw(batch) if self.training else None
-        return build_timeline(batch, self.schema, self.dtype, withheld=withheld)
+        return self.timeline(batch, withheld=self.withholding.draw(batch) if self.training else None)
 
     def predict(self, batch: Batch, times: Tensor) -> Forecast:
         return self.resume(batch, times)[0]
@@ -59,7 +62,7 @@ class Filter(Forecaster):
         start, memory = past or (None, None)
         if times.ndim == 1:
             times = times.expand(len(batch), -1)
-        timeline = build_timeline(batch, self.schema, self.dtype, queries=times, start=start)
+        timeline = self.timeline(batch, queries=times, start=start)
         with torch.autocast(self.device.type, enabled=False):
             sweep = self.sweep(timeline, memory)
         variance = None if sweep.variance is None else sweep.variance[timeline.queries]

@@ -70,3 +70,8 @@ def unpack(moments: Tensor) -> tuple[Tensor, Tensor]:
 def _observed_block(covariance: Tensor, mask: Tensor) -> Tensor:
     """Rows and columns of unobserved entries become those of the identity, which decouples them."""
     return covariance * (mask[..., :, None] & mask[..., None, :]) + torch.diag_embed(~mask)
+
+
+def lower_factor(raw: Tensor) -> Tensor:
+    """Any square matrix as a Cholesky factor: its strict lower triangle, and the exponential of its diagonal."""
+    return raw.tril(-1) + torch.diag_embed(raw.diagonal(dim1=-2, dim2=-1).exp())

@@ -19,6 +19,7 @@ _SIGNATURE_COPIES = 2000  # weights, their optimiser state and the rows of a sma
 class Known(NamedTuple):
     field: Tensor  # [E, field_size]: age, then the shared inputs
     jump: Tensor  # [E, jump_size]: mask, times, then the shared inputs
+    last: Tensor  # [E, D], each channel's last value
     carried: dict[str, Tensor]  # the running summaries after each series' last event
 
 
@@ -78,7 +79,7 @@ class Features:
         ages = [age] * self.inputs.age
         times = [*ages, events.gap[:, None].to(values).asinh()] * self.inputs.jump_times
         jump = torch.cat([*[events.mask.to(values)] * self.masked, *times, *shared], -1)
-        return Known(torch.cat([*ages, *shared], -1), jump, scan.kept)
+        return Known(torch.cat([*ages, *shared], -1), jump, scan.filled[events.slots], scan.kept)
 
     def _signature(self, scan: "_Scan") -> Tensor:
         channels, options = self._path_channels, self.signature

@@ -16,7 +16,7 @@ from lightning_njode.models.njode.cell import Arrivals, Cell, Outputs, Wiring
 from lightning_njode.models.njode.features import Features, Known
 from lightning_njode.models.njode.objective import Loss
 from lightning_njode.models.njode.options import Architecture, Inputs, Objective, Signature
-from lightning_njode.models.timeline import Timeline, build_timeline
+from lightning_njode.models.timeline import Timeline
 from lightning_njode.numerics.solvers import STAGES, Solver
 from lightning_njode.schema import Schema
 
@@ -141,7 +141,7 @@ class NJODE(Filter):
         )
 
     def loss(self, batch: Batch) -> Tensor:
-        timeline = self._with_moments(self.training_timeline(batch))
+        timeline = self.training_timeline(batch)
         return self.loss_from(timeline, self.run(timeline)[0])
 
     def loss_from(self, timeline: Timeline, outputs: Outputs) -> Tensor:
@@ -157,13 +157,12 @@ class NJODE(Filter):
         if self.variance or batch.targets is not None:
             return None
         timeline, *given = (
-            build_timeline(replace(batch, values=values), self.schema, self.dtype)
-            for values in (batch.values, before, after)
+            self.timeline(replace(batch, values=values)) for values in (batch.values, before, after)
         )
         return Loss(self.objective, timeline, self.schema).of_mean(*(side.values for side in given))
 
     def sweep(self, timeline: Timeline, memory: Memory | None = None) -> Sweep:
-        outputs, known = self.run(self._with_moments(timeline), memory)
+        outputs, known = self.run(timeline, memory)
         started = timeline.started[:, None]
         mean, extra = outputs.before.tensor_split([len(self.schema.channels)], -1)
         variance = None
@@ -192,7 +191,8 @@ class NJODE(Filter):
         channels = self.schema.channels
         return replace(self.schema, channels=channels * 2) if self.variance == "moments" else self.schema
 
-    def _with_moments(self, timeline: Timeline) -> Timeline:
+    def timeline(self, batch: Batch, **options: Any) -> Timeline:
+        timeline = super().timeline(batch, **options)
         if self.variance != "moments":
             return timeline
         events = timeline.events

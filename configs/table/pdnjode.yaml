@@ -1,0 +1,8 @@
+extends: njode.yaml
+model:
+  class_path: lightning_njode.PDNJODE
+  init_args:
+    signature_level: 2
+    signature: {memory: 0.5, compress: true}
+    inputs: {squash_jump: true}
+    architecture: {jump_residual: true}

@@ -1,0 +1,159 @@
+"""Your own table as a DataModule."""
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from lightning_njode.datamodules.base import SeriesDataModule, Splits
+from lightning_njode.datamodules.scaling import fit_schema
+from lightning_njode.datamodules.table.layout import Format, Layout
+from lightning_njode.datamodules.table.parsing import Table, read_table
+from lightning_njode.datamodules.table.roles import among
+from lightning_njode.datamodules.table.splitting import split_by_series, split_by_time
+from lightning_njode.errors import require, require_choice
+from lightning_njode.schema import Schema
+
+Names = list[str] | str | None
+
+
+class TableDataModule(SeriesDataModule):
+    """Irregular measurements from a DataFrame or a CSV, TSV or Parquet file.
+
+    Each `_column` and `_columns` option takes a name or a list of names.
+
+    Args:
+        path: The file, or a DataFrame.
+        id_column: What tells the series apart. Without it the table is one long series.
+        time_column: Numbers or dates. Several columns are joined, such as a date and a time of day.
+        value_columns: What to forecast. By default, every column that has no other role.
+        variable_column: For a long table, the column that names what each value measures. The options
+            below then take these names too.
+        input_columns: Measurements that are fed in but not forecast.
+        output_columns: Those of the values that are forecast but never fed in.
+        control_columns: Rates that hold from their row until they change.
+        dose_columns: Amounts that are given at an instant, just after the row's measurements.
+        context_columns: Facts about a series. Text is categorical.
+        categorical_columns: Context whose numbers are categories.
+        log_columns: Positive, skewed values to model on the log scale.
+        missing_values: Further codes that mean "no value", such as -200.
+        nonmem: Follow NONMEM's EVID, MDV and AMT columns. By default, when EVID or MDV is there.
+        format: How the file is spelt, where that cannot be detected.
+        split: Hold out whole `series`, or the latest `time`. By default series, if there are ids.
+        val_fraction: The share of series, or of rows, for validation.
+        test_fraction: The same for the test.
+        window: Longer series are cut into windows of this many rows. By default 64 without ids, else 256.
+        batch_size: Series in a batch. By default a fortieth of the training series, between 8 and 256.
+    """
+
+    def __init__(
+        self,
+        path: Any = None,
+        *,
+        id_column: Names = None,
+        time_column: Names = None,
+        value_columns: Names = None,
+        variable_column: str | None = None,
+        input_columns: Names = None,
+        output_columns: Names = None,
+        control_columns: Names = None,
+        dose_columns: Names = None,
+        context_columns: Names = None,
+        categorical_columns: Names = None,
+        log_columns: Names = None,
+        missing_values: list[float | str] | float | str | None = None,
+        nonmem: bool | None = None,
+        format: Format = Format(),
+        split: Literal["series", "time"] | None = None,
+        val_fraction: float = 0.15,
+        test_fraction: float = 0.15,
+        window: int | None = None,
+        batch_size: int | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(batch_size=256 if batch_size is None else batch_size, **options)
+        require(path is not None, "Name your table with --data.path.")
+        require(time_column, "Name the table's time column with --data.time_column.")
+        require_choice("split", split, ("series", "time", None))
+        require(
+            min(val_fraction, test_fraction) > 0 and val_fraction + test_fraction < 1,
+            f"val_fraction and test_fraction must be positive and sum to below 1; got {val_fraction} and {test_fraction}.",
+        )
+        require(window is None or window > 1, f"window must be at least 2 rows; got {window}.")
+        self.path, self.split = path, split or ("series" if id_column else "time")
+        self.fractions, self.window = (val_fraction, test_fraction), window or (256 if id_column else 64)
+        self._fit_batch_size = batch_size is None
+        self.layout = Layout(
+            id_column=_listed(id_column),
+            time_column=_listed(time_column),
+            value_columns=_listed(value_columns),
+            variable_column=variable_column,
+            input_columns=_listed(input_columns),
+            output_columns=_listed(output_columns),
+            control_columns=_listed(control_columns),
+            dose_columns=_listed(dose_columns),
+            context_columns=_listed(context_columns),
+            categorical_columns=_listed(categorical_columns),
+            log_columns=_listed(log_columns),
+            missing_values=_listed(missing_values),
+            nonmem=nonmem,
+            format=format,
+        )
+
+    def load(self) -> tuple[Schema, Splits]:
+        self.table = table = read_table(self.source(), self.layout)
+        splits = self.divide(table)
+        layout, names = table.layout, table.layout.channels or []
+        for name, seen in zip(names, splits["train"].column("mask").any(0), strict=True):
+            require(
+                seen,
+                f"{table.source}: {name!r} has no value in the training set. Leave it out of the columns.",
+            )
+        for name, split in splits.items():
+            require(
+                (split.history.lengths > 1).any(),
+                f"{table.source}: no series in the {name} set has two times. Check id_column, or give more data.",
+            )
+        schema = fit_schema(
+            splits["train"],
+            names,
+            controls=layout.control_columns,
+            doses=layout.dose_columns,
+            context=table.context_names,
+            log=[name for name in names if among(name, layout.log_columns)],
+            longest_gap=float(table.series.gaps().max()),
+            table=layout.to_dict(),
+            partial=len(names) > 1
+            or bool(layout.control_columns or layout.dose_columns or layout.context_columns),
+        )
+        channels = tuple(
+            replace(
+                v,
+                scored=not among(v.name, layout.input_columns),
+                fed=not among(v.name, layout.output_columns),
+            )
+            for v in schema.channels
+        )
+        splits = {name: split.in_windows(self.window) for name, split in splits.items()}
+        if self._fit_batch_size:
+            self.batch_size = int(np.clip(len(splits["train"]) // 40, 8, 256))
+        return replace(schema, channels=channels), splits
+
+    def source(self) -> Any:
+        """The file or DataFrame. Override this to assemble one."""
+        return self.path
+
+    def divide(self, table: Table) -> Splits:
+        if self.split == "series":
+            return split_by_series(table.series, *self.fractions, self.seed)
+        return split_by_time(table.series, *self.fractions)
+
+    def label_rows(self, series: np.ndarray, times: np.ndarray) -> pd.DataFrame:
+        return self.table.label_rows(series, times)
+
+
+def _listed(value: Any) -> list[str]:
+    if value is None:
+        return []
+    return [str(value)] if isinstance(value, str | int | float) else [str(item) for item in value]

@@ -1,0 +1,87 @@
+"""PD-NJ-ODE with a classifier head. It is also the worked example of extending a bundled model."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_njode.batch import Batch
+from lightning_njode.errors import require
+from lightning_njode.models.networks import MLP
+from lightning_njode.models.njode.cell import Outputs
+from lightning_njode.models.njode.features import Known
+from lightning_njode.models.njode.model import PDNJODE
+from lightning_njode.models.timeline import Timeline
+from lightning_njode.schema import Schema
+
+
+class PDNJODEClassifier(PDNJODE):
+    """Predicts `Batch.label` from the state after the last observation, and is trained jointly.
+
+    Args:
+        classes: The number of labels.
+        head_width: Units in each hidden layer of the head.
+        head_depth: Its hidden layers.
+        label_weight: The weight of the cross-entropy beside the forecasting loss.
+        backbone: A checkpoint. Training then takes everything but the head from it, and freezes that.
+    """
+
+    def __init__(
+        self,
+        *,
+        classes: int = 3,
+        head_width: int = 50,
+        head_depth: int = 1,
+        label_weight: float = 1.0,
+        backbone: str | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        self.head_layout, self.label_weight, self.backbone = (
+            (classes, head_width, head_depth),
+            label_weight,
+            backbone,
+        )
+
+    def build(self, schema: Schema) -> None:
+        super().build(schema)
+        seen = self.cell.wiring.hidden_size + self.features.field_size
+        self.head = MLP(seen, *self.head_layout, self.activation, self.dropout, gain=0.1)
+
+    def setup(self, stage: str) -> None:
+        if stage == "fit" and self.backbone is not None:
+            trained = PDNJODE.load_from_checkpoint(self.backbone)
+            self.bind(trained.schema)
+            shapes = [[p.shape for p in model.cell.parameters()] for model in (self, trained)]
+            require(
+                shapes[0] == shapes[1],
+                f"{self.backbone} has other network sizes. Use the config that trained it.",
+            )
+            self.cell.load_state_dict(trained.cell.state_dict())
+            self.cell.requires_grad_(False).eval()
+        super().setup(stage)
+
+    def classify(self, batch: Batch) -> Tensor:
+        """The logits, [B, classes]."""
+        timeline = self.timeline(batch.history())
+        return self._logits(timeline, *self.run(timeline))
+
+    def loss(self, batch: Batch) -> Tensor:
+        require(
+            batch.label is not None, "PDNJODEClassifier needs data with labels. Use PDNJODE for this data."
+        )
+        assert batch.label is not None
+        timeline = self.training_timeline(batch)
+        outputs, known = self.run(timeline)
+        entropy = nn.functional.cross_entropy(self._logits(timeline, outputs, known), batch.label)
+        return self.loss_from(timeline, outputs) + self.label_weight * entropy
+
+    def validation_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Any] | None:
+        outputs = super().validation_step(batch, batch_idx, dataloader_idx)
+        return outputs and outputs | {"logits": self.classify(batch)}
+
+    def _logits(self, timeline: Timeline, outputs: Outputs, known: Known) -> Tensor:
+        """The head sees the hidden state, and what the field sees besides it."""
+        none = known.field.new_zeros(len(timeline), known.field.shape[-1])
+        latest = torch.cat([none, known.field])[timeline.schedule(None).anchors()[1]]
+        return self.head(torch.cat([outputs.final.moving, latest], -1))

@@ -1,0 +1,1 @@
+"""The neural SDE with deterministic inference, and its alternatives."""

@@ -1,0 +1,66 @@
+"""The drift and diffusion networks, which every kind of inference shares."""
+
+import torch
+from torch import Tensor, nn
+
+from lightning_njode.models.networks import MLP, Activation
+from lightning_njode.numerics.cubature import SDE
+
+_SMALLEST_DIFFUSION = 1e-4
+
+
+class Dynamics(nn.Module):
+    """dx = f(x, covariates) dt + L(x, covariates) dW, where L is diagonal or lower triangular."""
+
+    def __init__(
+        self, size: int, covariates: int, width: int, depth: int, activation: Activation, full: bool
+    ) -> None:
+        super().__init__()
+        self.size, self.full = size, full
+        self.drift = MLP(size + covariates, size, width, depth, activation, gain=0.3)
+        self.diffusion = MLP(
+            size + covariates, size * size if full else size, max(width // 2, 1), 1, "tanh", gain=0.1
+        )
+
+    def given(self, covariates: Tensor) -> SDE:
+        """The SDE for `covariates` [N, C]. Its results have the dtype of its points."""
+
+        def sde(points: Tensor) -> tuple[Tensor, Tensor]:
+            seen = torch.cat([points.to(covariates), covariates[:, None].expand(-1, points.shape[1], -1)], -1)
+            raw = self.diffusion(seen)
+            if self.full:
+                raw = raw.unflatten(-1, (self.size, self.size))
+                raw = raw.tril(-1) + torch.diag_embed(_positive(raw.diagonal(dim1=-2, dim2=-1)))
+            return self.drift(seen).to(points), (raw if self.full else _positive(raw)).to(points)
+
+        return sde
+
+
+def _positive(raw: Tensor) -> Tensor:
+    return nn.functional.softplus(raw - 1) + _SMALLEST_DIFFUSION
+
+
+class TorchSDE:
+    """An `SDE` as torchsde takes it: with points flattened, and each series' time stretched by `pace` [N, 1]."""
+
+    sde_type = "ito"
+
+    def __init__(self, sde: SDE, pace: Tensor, full: bool) -> None:
+        self.sde, self.pace, self.noise_type = sde, pace[..., None], "general" if full else "diagonal"
+
+    def f_and_g(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        drift, diffusion = self.sde(y.unflatten(0, (len(self.pace), -1)))
+        root = self.pace.sqrt() if diffusion.ndim == 3 else self.pace.sqrt()[..., None]
+        return (drift * self.pace).flatten(0, 1), (diffusion * root).flatten(0, 1)
+
+
+class GivenNoise:
+    """A Brownian motion for torchsde whose one increment is already drawn."""
+
+    levy_area_approximation = "none"
+
+    def __init__(self, increment: Tensor) -> None:
+        self.increment, self.shape = increment, increment.shape
+
+    def __call__(self, *_: object, **__: object) -> Tensor:
+        return self.increment

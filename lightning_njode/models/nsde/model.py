@@ -1,0 +1,204 @@
+"""The neural SDE with deterministic inference (Look, Qiu, Rudolph, Peters and Kandemir, 2020)."""
+
+from typing import Any, Literal, get_args
+
+import torch
+from torch import Tensor, nn
+
+from lightning_njode.batch import Batch, Forecast
+from lightning_njode.errors import require, require_choice, require_positive
+from lightning_njode.models.filter import Filter, Memory, Sweep
+from lightning_njode.models.networks import MLP, Activation, check_layout
+from lightning_njode.models.nsde.dynamics import Dynamics, TorchSDE
+from lightning_njode.models.nsde.encoders import FrameEncoder, RecurrentEncoder
+from lightning_njode.models.nsde.inference import Method, Moments, Particles
+from lightning_njode.models.nsde.snippets import random_snippets
+from lightning_njode.models.timeline import Timeline
+from lightning_njode.numerics import gaussian
+from lightning_njode.numerics.clock import State, Trajectory, require_reachable, run_in_turn, run_side_by_side
+from lightning_njode.numerics.cubature import sigma_points
+from lightning_njode.schema import Schema
+
+_DIRAC = 1e-4  # the variance that stands for an exact observation
+
+
+class DeterministicNSDE(Filter):
+    """An SDE with neural drift and diffusion, whose moments are propagated without sampling.
+
+    The moments are float64 whatever the model's dtype.
+
+    Args:
+        form: `direct` runs on the observations themselves. `latent` has an encoder of the last `frames`
+            observations and an unscented decoder. `augmented` has a GRU-ODE-Bayes encoder and extra
+            coordinates, and suits noisy or partial observations.
+        inference: Moment matching with the mean by `cubature` or `linearised`; the moment ODEs
+            `ode_cubature` and `ode_linearised`; or `monte_carlo`.
+        diffusion: The shape of the diffusion matrix.
+        state_size: The SDE's size. By default the channels, plus four if augmented; six if latent.
+        width: Units in each hidden layer.
+        depth: Hidden layers in the drift, the frame encoder and the decoder.
+        activation: Their nonlinearity.
+        step_size: The step, in the model's time unit.
+        snippet: Train on random pieces of this many rows, each forecast from its start.
+        frames: Observations that the latent form's encoder sees.
+        particles: Paths for `monte_carlo`.
+        kappa: The spread of the sigma points.
+    """
+
+    step_size: float
+
+    def __init__(
+        self,
+        *,
+        form: Literal["direct", "latent", "augmented"] = "direct",
+        inference: Method = "cubature",
+        diffusion: Literal["diagonal", "full"] = "diagonal",
+        state_size: int | None = None,
+        width: int = 50,
+        depth: int = 2,
+        activation: Activation = "silu",
+        step_size: float = 0.05,
+        snippet: int | None = None,
+        frames: int = 3,
+        particles: int = 32,
+        kappa: float = 0.0,
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        check_layout(width, depth, activation)
+        require_choice("form", form, ("direct", "latent", "augmented"))
+        require_choice("inference", inference, get_args(Method))
+        require_choice("diffusion", diffusion, ("diagonal", "full"))
+        require_positive(state_size=state_size, step_size=step_size, frames=frames)
+        require(kappa >= 0, f"kappa must not be negative, or the covariance could be too; got {kappa}.")
+        self.fed_rows = frames if form == "latent" else 1
+        require(
+            snippet is None or snippet > self.fed_rows,
+            f"snippet must exceed {self.fed_rows} rows; got {snippet}.",
+        )
+        self.form, self.inference, self.full, self.state_size = (
+            form,
+            inference,
+            diffusion == "full",
+            state_size,
+        )
+        self.layout = width, depth, activation
+        self.step_size, self.snippet, self.particles, self.kappa = step_size, snippet, particles, kappa
+
+    def build(self, schema: Schema) -> None:
+        channels = len(schema.channels)
+        size = self.state_size or {"direct": channels, "latent": 6, "augmented": channels + 4}[self.form]
+        require(
+            self.form == "latent" or size >= channels,
+            f"state_size must hold the {channels} channels; got {size}.",
+        )
+        require(
+            self.inference != "monte_carlo" or self.particles > size,
+            f"particles must exceed the state's size, {size}.",
+        )
+        self.dynamics = Dynamics(size, schema.covariate_size, *self.layout, self.full)
+        self.encoder: nn.Module | None = None
+        if self.form == "latent":
+            self.encoder = FrameEncoder(schema, size, self.fed_rows, *self.layout)
+            self.decoder = MLP(size, channels, *self.layout)
+        elif self.form == "augmented":
+            self.encoder = RecurrentEncoder(schema, size, self.layout[0], self.step_size)
+        if self.encoder is not None:
+            self.log_noise = nn.Parameter(torch.full((channels,), -1.5))
+
+    def loss(self, batch: Batch) -> Tensor:
+        if self.training and self.snippet is not None:
+            batch = random_snippets(batch, self.snippet)
+            later = batch.mask.any(-1).cumsum(1) > self.fed_rows
+            timeline = self.timeline(batch, withheld=later)
+        else:
+            timeline = self.training_timeline(batch)
+        rows = timeline.scored.any(-1) & timeline.started
+        x, scored = timeline.values[rows].double(), timeline.scored[rows]
+        mean, covariance = self._observation(self._run(timeline, {})[0].before.moving[rows])
+        density = gaussian.marginal_nll if covariance.ndim == 2 else gaussian.joint_nll
+        return (density(x, scored, mean, covariance).sum() / scored.sum().clamp(min=1)).to(self.dtype)
+
+    def sweep(self, timeline: Timeline, memory: Memory | None = None) -> Sweep:
+        path, kept = self._run(timeline, memory or {})
+        mean, covariance = self._observation(path.before.moving)
+        return Sweep(
+            mean, covariance if covariance.ndim == 2 else covariance.diagonal(dim1=-2, dim2=-1), kept
+        )
+
+    @torch.no_grad()
+    def sample(self, batch: Batch, offsets: Tensor, count: int) -> Tensor:
+        """`count` paths, [count, B, Q, D], at increasing `offsets` [Q] after each series' last event.
+
+        They leave out observation noise, and controls keep their last values.
+        """
+        import torchsde
+
+        ts = nn.functional.pad(offsets.double(), (1, 0)) / self.schema.time_unit
+        require(len(offsets) and (ts.diff() > 0).all(), "offsets must be positive and increasing.")
+        require_reachable(float(ts[-1]), self.step_size)
+        final = self._run(self.timeline(batch.history()), {})[0].final
+        size = self.dynamics.size
+        start = Particles(count, size, self.step_size, self.full, True).lift(
+            *self._carrier.moments(final.moving)
+        )
+        sde = TorchSDE(self.dynamics.given(final.held), start.new_ones(len(batch), 1), self.full)
+        states = torchsde.sdeint(sde, start.reshape(-1, size), ts, method="euler", dt=self.step_size)[1:]
+        paths = self._decode(states).unflatten(1, (len(batch), count)).permute(2, 1, 0, 3)
+        return self.schema.restore(Forecast(paths), batch.values.dtype).mean
+
+    @property
+    def _carrier(self) -> Moments | Particles:
+        if self.inference == "monte_carlo":
+            return Particles(self.particles, self.dynamics.size, self.step_size, self.full, self.training)
+        return Moments(self.inference, self.kappa)
+
+    def _run(self, timeline: Timeline, memory: Memory) -> tuple[Trajectory, Memory]:
+        """The distribution moves, and the covariates are held."""
+        carrier, events, schedule = self._carrier, timeline.events, timeline.schedule(self.step_size)
+        initial = memory.get("state")
+        if initial is None:
+            zeros = events.gap.new_zeros(len(timeline), self.dynamics.size)
+            idle = events.values.new_zeros(len(timeline), self.schema.covariate_size)
+            initial = State(carrier.lift(zeros, torch.diag_embed(zeros + 1)), idle)
+
+        def step(state: State, elapsed: Tensor, dt: Tensor) -> Tensor:
+            return carrier.step(self.dynamics.given(state.held), state.moving, elapsed, dt)
+
+        if self.encoder is None:
+            inputs = torch.cat([events.values, events.mask, events.covariates], -1)
+            path, kept = run_in_turn(schedule, initial, step, self._observe, inputs), {}
+        else:
+            mean, variance, kept = self.encoder(timeline, memory)
+            after = State(carrier.lift(mean.double(), torch.diag_embed(variance.double())), events.covariates)
+            path = run_side_by_side(schedule, initial, step, after)
+        return path, kept | {"state": path.final}
+
+    def _observe(self, state: State, given: Tensor) -> State:
+        """Observed coordinates restart from their values, and the others are conditioned on them."""
+        channels, extra = len(self.schema.channels), self.dynamics.size - len(self.schema.channels)
+        x, mask, covariates = given.tensor_split([channels, 2 * channels], -1)
+        x, mask = x.double(), mask > 0
+        noise = torch.diag_embed(torch.full_like(x, _DIRAC))
+        mean, covariance = gaussian.condition(*self._carrier.moments(state.moving), x, mask, noise)
+        x, seen = nn.functional.pad(x, (0, extra)), nn.functional.pad(mask, (0, extra))
+        covariance = covariance * ~(seen[:, :, None] | seen[:, None]) + torch.diag_embed(
+            seen.double() * _DIRAC
+        )
+        return State(self._carrier.lift(torch.where(seen, x, mean), covariance), covariates)
+
+    def _decode(self, states: Tensor) -> Tensor:
+        if self.form == "latent":
+            return self.decoder(states.to(self.dtype))
+        return states[..., : len(self.schema.channels)]
+
+    def _observation(self, carried: Tensor) -> tuple[Tensor, Tensor]:
+        """The channels' mean and covariance or, for the latent form's many channels, just their variance."""
+        (mean, covariance), channels = self._carrier.moments(carried), len(self.schema.channels)
+        if self.form == "latent":
+            points, weights = sigma_points(mean, covariance, self.kappa)
+            decoded, weights = self._decode(points), weights.to(self.dtype)
+            mean = (weights * decoded).sum(1)
+            return mean, (weights * (decoded - mean[:, None]) ** 2).sum(1) + self.log_noise.exp() + _DIRAC
+        noise = 0 if self.encoder is None else torch.diag(self.log_noise.exp())
+        return mean[:, :channels], covariance[:, :channels, :channels] + noise

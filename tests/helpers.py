@@ -1,0 +1,75 @@
+"""Models and batches that several test files use."""
+
+from pathlib import Path
+
+import pytest
+import torch
+
+from lightning_njode import NESDE, NJODE, PDNJODE, Batch, DeterministicNSDE, GRUODEBayes, LastValue, Schema
+from lightning_njode.models import DirectNJ, Inputs, Objective, PDNJODEClassifier, Signature
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT.parent / "shared" / "data"
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the real data sets are not in ../shared/data")
+
+SMALL = {"width": 8, "step_size": 0.07}
+RICH = Inputs(jump_times=True, channel_times=True, decays=(0.1,), averages=(3,), last="output", clip=2.0)
+MODELS = {
+    "njode": lambda: NJODE(**SMALL),
+    "njode_torch": lambda: NJODE(**SMALL, fast=False, solver="rk4", variance=True),
+    "njode_independent_gaps": lambda: NJODE(**SMALL, fast=False, inputs=Inputs(impute=False)),
+    "njode_moments": lambda: NJODE(**SMALL, variance="moments"),
+    "pdnjode": lambda: PDNJODE(**SMALL, solver="midpoint", signature_level=3),
+    "pdnjode_rich": lambda: PDNJODE(
+        **SMALL,
+        inputs=RICH,
+        signature=Signature(memory=0.5, compress=True),
+        objective=Objective(form="squared", relative=True, weighting="score"),
+        variance=True,
+    ),
+    "classifier": lambda: PDNJODEClassifier(**SMALL),
+    "direct": lambda: DirectNJ(width=8),
+    "last_value": LastValue,
+    "nesde": lambda: NESDE(complex_pairs=1),
+    "nesde_refreshed": lambda: NESDE(refresh=0.15, stable=False),
+    "gru_ode_bayes": lambda: GRUODEBayes(hidden_size=8, **SMALL),
+    "nsde": lambda: DeterministicNSDE(**SMALL, diffusion="full"),
+    "nsde_latent": lambda: DeterministicNSDE(**SMALL, form="latent", inference="linearised"),
+    "nsde_augmented": lambda: DeterministicNSDE(**SMALL, form="augmented"),
+    "nsde_monte_carlo": lambda: DeterministicNSDE(**SMALL, inference="monte_carlo"),
+    "nsde_ode_cubature": lambda: DeterministicNSDE(**SMALL, form="augmented", inference="ode_cubature"),
+    "nsde_ode_linearised": lambda: DeterministicNSDE(**SMALL, inference="ode_linearised"),
+}
+
+
+def make_model(name, schema=None):
+    """In evaluation mode, and moved off its initial weights, some of which are zero."""
+    torch.manual_seed(0)
+    model = MODELS[name]().bind(schema or Schema.plain(3, 1, 1, 2)).eval()
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter += 0.1 * torch.randn_like(parameter)
+    return model
+
+
+def random_batch(seed=0, series=4, rows=7, channels=3, covariates=True):
+    """Off-grid times, partial masks and, for `Schema.plain(3, 1, 1, 2)`, covariates."""
+    generator = torch.Generator().manual_seed(seed)
+
+    def uniform(*shape):
+        return torch.rand(*shape, generator=generator)
+
+    times = (0.25 * uniform(series, rows).double()).cumsum(1)
+    batch = Batch(times, 2 * uniform(series, rows, channels) - 1, uniform(series, rows, channels) < 0.6)
+    batch.label = torch.arange(series) % 3
+    if covariates:
+        batch.control = uniform(series, rows, 1).where(uniform(series, rows, 1) < 0.3, torch.nan)
+        batch.dose = uniform(series, rows, 1) * (uniform(series, rows, 1) < 0.2)
+        batch.context = uniform(series, 2)
+    return batch
+
+
+def gradients(model, batch):
+    model.zero_grad()
+    model.loss(batch).backward()
+    return {name: p.grad.clone() for name, p in model.named_parameters() if p.grad is not None}
