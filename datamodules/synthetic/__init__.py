@@ -4,6 +4,7 @@ from lightning_njode.datamodules.synthetic.counting import PoissonProcess
 from lightning_njode.datamodules.synthetic.diffusions import (
     BlackScholes,
     BrownianMoments,
+    DoubleOrnsteinUhlenbeck,
     Heston,
     OrnsteinUhlenbeck,
     RegimeSwitch,
@@ -27,6 +28,7 @@ __all__ = [
     "BrownianFiltering",
     "BrownianMoments",
     "CorrelatedBrownian",
+    "DoubleOrnsteinUhlenbeck",
     "DoublePendulum",
     "Echo",
     "FractionalBrownian",

@@ -146,3 +146,25 @@ class BrownianMoments(MarkovProcess):
         gap, square = t - s, x[..., 1:]
         mean = np.concatenate([x[..., :1], square + gap], -1)
         return Moments(mean, np.concatenate([gap, 4 * square * gap + 2 * gap**2], -1))
+
+
+@dataclass
+class DoubleOrnsteinUhlenbeck(MarkovProcess):
+    """Two correlated channels that start at zero and revert to centres drawn for each path.
+
+    The centres are uniform within 0.5 of (1, -1) and hidden, so the conditional mean has no closed form.
+    """
+
+    speed: float = 1.0
+    volatility: float = 0.1
+    correlation: float = 0.5
+    channels = 2
+    start = (0.0, 0.0, np.nan, np.nan)
+
+    def step(self, x: np.ndarray, s: np.ndarray, t: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        centres = rng.uniform((0.5, -1.5), (1.5, -0.5), (len(x), 2)) if np.isnan(x).any() else x[:, 2:]
+        offset, variance = OrnsteinUhlenbeck(self.speed, 0.0, self.volatility).moments(
+            x[:, :2] - centres, t - s
+        )
+        shocks = rng.multivariate_normal([0, 0], [[1, self.correlation], [self.correlation, 1]], len(x))
+        return np.concatenate([centres + offset + np.sqrt(variance) * shocks, centres], 1)

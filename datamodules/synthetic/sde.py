@@ -61,7 +61,7 @@ class SDEProcess(Process):
 class LotkaVolterra(nn.Module):
     """Prey and predators under correlated additive noise."""
 
-    noise_type, sde_type = "additive", "ito"
+    noise_type, sde_type = "additive", "stratonovich"  # the same as Ito, for additive noise
 
     def f(self, t: Tensor, x: Tensor) -> Tensor:
         meetings = x[:, 0] * x[:, 1]

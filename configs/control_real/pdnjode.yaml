@@ -1,0 +1,3 @@
+extends: control_complex/pdnjode
+data:
+  init_args: {dynamics: real}

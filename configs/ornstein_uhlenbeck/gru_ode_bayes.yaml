@@ -1,0 +1,1 @@
+extends: [_gru_ode_bayes, _data.yaml]

@@ -1,0 +1,7 @@
+extends: _data.yaml
+model:
+  class_path: lightning_njode.NESDE
+  init_args:
+    state_size: 8
+    complex_pairs: 1
+    optimization: {lr: 0.03}

@@ -1,0 +1,5 @@
+extends: _mimic
+model:
+  init_args: {state_size: 2, control_mask: [false, true]}
+data:
+  init_args: {drug: vancomycin}
