@@ -2,6 +2,9 @@ import os
 
 import pytest
 import torch
+from helpers import quick_fit
+
+from examples.make_visits import make_visits
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -12,3 +15,16 @@ def _isolated(tmp_path_factory):
     os.environ.update(dict.fromkeys(folders, str(home)), WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def visits(tmp_path_factory):
+    """A small table on disk, and the options that read it."""
+    path = tmp_path_factory.mktemp("visits") / "visits.csv"
+    make_visits(61).to_csv(path, index=False)
+    return {"data.path": path, "data.id_column": "patient", "data.time_column": "date"}
+
+
+@pytest.fixture(scope="session")
+def trained(visits, tmp_path_factory):
+    return quick_fit("table/pdnjode", tmp_path_factory.mktemp("runs"), visits | {"trainer.max_epochs": 12})

@@ -1,11 +1,24 @@
 """Models and batches that several test files use."""
 
+import json
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 import torch
 
-from lightning_njode import NESDE, NJODE, PDNJODE, Batch, DeterministicNSDE, GRUODEBayes, LastValue, Schema
+from lightning_njode import (
+    NESDE,
+    NJODE,
+    PDNJODE,
+    Batch,
+    DeterministicNSDE,
+    GRUODEBayes,
+    LastValue,
+    Schema,
+    fit,
+)
 from lightning_njode.models import DirectNJ, Inputs, Objective, PDNJODEClassifier, Signature
 
 ROOT = Path(__file__).parent.parent
@@ -73,3 +86,30 @@ def gradients(model, batch):
     model.zero_grad()
     model.loss(batch).backward()
     return {name: p.grad.clone() for name, p in model.named_parameters() if p.grad is not None}
+
+
+QUICK = {
+    "trainer.max_epochs": 1,
+    "trainer.check_val_every_n_epoch": 1,
+    "trainer.enable_progress_bar": False,
+    "trainer.accelerator": "cpu",
+}
+FEW_PATHS = {"data.train_size": 40, "data.val_size": 7, "data.test_size": 11, "data.batch_size": 10}
+
+
+def quick_fit(config, root, options=None, data=None):
+    return fit(config, data, QUICK | {"trainer.default_root_dir": root} | (options or {}))
+
+
+def flags(options):
+    return [f"--{key}={json.dumps(v) if isinstance(v, bool | list) else v}" for key, v in options.items()]
+
+
+def python(*arguments, **options):
+    """Run this interpreter, and fail with its output unless `check=False`."""
+    check = options.pop("check", True)
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, timeout=240, **options
+    )
+    assert not check or done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
+    return done

@@ -1,0 +1,48 @@
+"""The files in examples/, and the README's Python."""
+
+import re
+
+import pandas as pd
+import pytest
+from helpers import FEW_PATHS, ROOT, quick_fit
+
+from examples.make_visits import make_visits
+from examples.own_datamodule import Sines
+from lightning_njode import Stream, forecast
+
+
+def test_own_model_trains_forecasts_and_streams(visits, tmp_path):
+    (tmp_path / "own.yaml").write_text(
+        "extends: table/_data\nmodel: {class_path: examples.own_model.FadingLastValue}"
+    )
+    run = quick_fit(
+        str(tmp_path / "own.yaml"), tmp_path, visits | {"monitor": "val/mse", "trainer.max_epochs": 3}
+    )
+    assert run.results["test/mse"] < run.results["test/last_value_mse"]
+    history = pd.DataFrame(
+        {"patient": "p", "date": ["2025-01-01", "2025-01-09"], "pressure": [150, 140], "glucose": [90, None]}
+    )
+    stream = Stream(run.folder / "best.ckpt")
+    for row in history.itertuples():
+        stream.update(row.date, {"pressure": row.pressure, "glucose": row.glucose})
+    expected = forecast(run.folder / "best.ckpt", history, horizon="2d")["mean"].tolist()
+    assert stream.predict("2025-01-11")["mean"].tolist() == pytest.approx(expected)
+
+
+def test_own_process_is_named_in_yaml(tmp_path):
+    run = quick_fit(str(ROOT / "examples/own_process.yaml"), tmp_path, FEW_PATHS | {"data.train_size": 2000})
+    assert run.results["test/eval_metric"] < run.results["test/last_value_eval_metric"] / 2
+
+
+def test_own_datamodule_and_callback(tmp_path):
+    options = {"trainer.callbacks+": "examples.own_callback.AbsoluteError", "trainer.max_epochs": 4}
+    results = quick_fit("table/pdnjode", tmp_path, options, Sines(batch_size=20)).results
+    assert 0 < results["test/mae"] ** 2 < results["test/mse"] < results["test/last_value_mse"]
+
+
+def test_the_readmes_example_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    make_visits(25).to_csv("visits.csv", index=False)
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], names)
+    assert (names["result"]["lower"] < names["result"]["upper"]).all() and len(names["result"]) == 25 * 4 * 2
