@@ -40,6 +40,7 @@ class SeriesDataModule(LightningDataModule):
         self.batch_size, self.eval_batch_size = batch_size, eval_batch_size
         self.group_by_length, self.num_workers, self.seed = group_by_length, num_workers, seed
         self._loaded: tuple[Schema, Splits] | None = None
+        self._next_epoch = 0
 
     def load(self) -> tuple[Schema, Splits]:
         """The schema, and the sets `train`, `val` and `test`. Further test sets are named `test_*`."""
@@ -76,6 +77,13 @@ class SeriesDataModule(LightningDataModule):
     def test_names(self) -> list[str]:
         return [name for name in self.splits if name.startswith("test")]
 
+    def state_dict(self) -> dict[str, int]:
+        """After a resume, workers start fetching before Lightning has told the sampler its epoch."""
+        return {"next_epoch": self.trainer.current_epoch + 1 if self.trainer else 0}
+
+    def load_state_dict(self, state_dict: dict[str, int]) -> None:
+        self._next_epoch = state_dict["next_epoch"]
+
     def train_dataloader(self) -> DataLoader:
         return self._loader("train")
 
@@ -100,6 +108,7 @@ class SeriesDataModule(LightningDataModule):
             rank=trainer.global_rank if trainer else 0,
             devices=trainer.world_size if trainer else 1,
         )
+        batches.set_epoch(self._next_epoch)
         # With its own generator the loader leaves torch's random state alone.
         return DataLoader(
             split,  # type: ignore[arg-type]

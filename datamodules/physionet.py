@@ -4,6 +4,7 @@ import math
 import tarfile
 import zlib
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -60,15 +61,15 @@ class PhysioNetDataModule(SeriesDataModule):
     def load(self) -> tuple[Schema, Splits]:
         records = self._records()
         ids, values = records["ids"], records["values"]
-        channels, cells = records["channels"], records["cells"]
+        channel, cells = records["channels"], records["cells"]
         low, high = np.full(len(CHANNELS), np.inf), np.full(len(CHANNELS), -np.inf)
-        np.minimum.at(low, channels, values)
-        np.maximum.at(high, channels, values)
+        np.minimum.at(low, channel, values)
+        np.maximum.at(high, channel, values)
         stamps, row = np.unique(cells, return_inverse=True)
         table = np.zeros((len(stamps), len(CHANNELS)), np.float32)
         mask = np.zeros(table.shape, bool)
-        table[row, channels] = (values - low[channels]) / np.where(high == 0, 1, high)[channels]
-        mask[row, channels] = True
+        table[row, channel] = (values - low[channel]) / np.where(high == 0, 1, high)[channel]
+        mask[row, channel] = True
         series, minutes = np.divmod(stamps, _MINUTES + 1)
         history = Ragged.of(series, len(ids), times=minutes / _MINUTES, values=table, mask=mask)
         everyone = SeriesSet(history, {"ids": torch.from_numpy(ids)})
@@ -81,7 +82,12 @@ class PhysioNetDataModule(SeriesDataModule):
         schema = fit_schema(
             training, CHANNELS, trim=0.002, standardize=self.standardize, time_unit=1.0, averaging="cell"
         )
-        return schema, {
+        # The protocol's baselines take their mean from all records outside the test set.
+        means = fit_schema(everyone.take(order[tested:]), CHANNELS).channels
+        channels = tuple(
+            replace(own, mean=other.mean) for own, other in zip(schema.channels, means, strict=True)
+        )
+        return replace(schema, channels=channels), {
             "train": training.held_out(first_day) if self.hold_out_training else training,
             "val": everyone.take(val).held_out(first_day),
             "test": everyone.take(test).held_out(first_day),

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -113,3 +115,18 @@ def python(*arguments, **options):
     )
     assert not check or done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
     return done
+
+
+def write_order_book(root):
+    """LOBSTER files with two levels, with a halt's repeated book and an empty level."""
+    bids = 1_000_000 + 100 * np.random.default_rng(0).integers(-1, 2, 2300).cumsum()
+    book = pd.DataFrame(
+        {0: bids + 200, 1: np.arange(2300) + 1, 2: bids, 3: 5, 4: bids + 300, 5: 6, 6: bids - 100, 7: 7}
+    )
+    book.iloc[5], book.iloc[9, 4:6] = book.iloc[4], (9_999_999_999, 0)
+    (folder := root / "lobster").mkdir()
+    book.to_csv(folder / "X_orderbook_2.csv", header=False, index=False)
+    pd.DataFrame({0: 34200 + np.arange(2300) // 2 / 10, 1: 1, 2: "null"}).to_csv(
+        folder / "X_message_2.csv", header=False, index=False
+    )
+    return folder

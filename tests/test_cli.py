@@ -127,6 +127,7 @@ def test_extends_merges_key_by_key(tmp_path):
 
 def test_the_paper_recipe_is_the_published_one(tmp_path):
     run = quick_fit("black_scholes/njode_paper", tmp_path, FEW_PATHS)
+    assert quick_fit("fbm/pdnjode_paper", tmp_path, FEW_PATHS).model.objective.form == "equivalent"
     assert sum(p.numel() for p in run.model.parameters()) == 10_071
     assert run.model.schema.channels[0].scale == 1
     assert (

@@ -195,7 +195,7 @@ def test_context_may_be_categorical_or_change(read):
         ("id,time,x\n,1,2\n", {}, "row 2, column 'id': the id is empty"),
         ("id,time,x\na,,2\n", {}, "row 2, column 'time': the time is empty"),
         ("id,tiem,x\na,1,2\n", {}, "no column 'time'. Did you mean 'tiem'"),
-        ("id,time,x,X\na,1,2,3\n", {}, "differ only in case|named"),
+        ("id,time,x,x\na,1,2,3\n", {}, "2 columns named 'x'"),
         ("id,time,x\na,1,0\n", {"log_columns": ["x"]}, "row 2, column 'x'.*log_columns"),
         ("id,time,x\na,1,0\n", {"value_columns": ["x"], "control_columns": ["x"]}, "named twice"),
         ("id,time,x,kg\na,1,1,60\nb,1,1,6O\nc,1,1,70\n", {"context_columns": ["kg"]}, "row 3, column 'kg'"),

@@ -1,5 +1,5 @@
 model:
-  class_path: lightning_njode.datamodules.eterministicNSDE
+  class_path: lightning_njode.DeterministicNSDE
   init_args:
     step_size: 0.1
     snippet: 10

@@ -1,5 +1,5 @@
 model:
-  class_path: lightning_njode.datamodules.eterministicNSDE
+  class_path: lightning_njode.DeterministicNSDE
   init_args:
     diffusion: full
     step_size: 0.05

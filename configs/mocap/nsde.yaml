@@ -1,5 +1,5 @@
 model:
-  class_path: lightning_njode.datamodules.eterministicNSDE
+  class_path: lightning_njode.DeterministicNSDE
   init_args:
     form: latent
     inference: linearised

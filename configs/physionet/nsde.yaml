@@ -1,6 +1,6 @@
 extends: _data.yaml
 model:
-  class_path: lightning_njode.datamodules.eterministicNSDE
+  class_path: lightning_njode.DeterministicNSDE
   init_args:
     form: latent
     frames: 1

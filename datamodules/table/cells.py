@@ -38,7 +38,7 @@ class Cells:
     separator: str | None = None
 
     def find(self, name: str) -> str | None:
-        if name in self.frame and list(self.frame).count(name) == 1:
+        if list(self.frame).count(name) == 1:
             return name
         matches = [header for header in self.frame if normal(header) == normal(name)]
         require(

@@ -4,7 +4,6 @@ import logging
 import re
 import sys
 import warnings
-from argparse import ArgumentError
 from pathlib import Path
 
 from lightning_njode.cli.config_files import bundled_names
@@ -30,7 +29,7 @@ def main(arguments: list[str] | None = None) -> None:
     _report_plainly()
     try:
         _dispatch(command, options)
-    except (ValueError, ArgumentError, NumericalError) as error:
+    except Exception as error:
         message = explain(error)
         if message is None:
             raise

@@ -16,8 +16,8 @@ from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.utilities import rank_zero_only
 
 from lightning_njode.callbacks import default_callbacks
-from lightning_njode.checkpoints import SafeCheckpointIO, read_checkpoint
-from lightning_njode.cli.config_files import merged, read_config
+from lightning_njode.checkpoints import SafeCheckpointIO
+from lightning_njode.cli.arguments import with_configs_read
 from lightning_njode.cli.run_folder import MetricsFile, new_run_folder, report_results
 from lightning_njode.datamodules import SeriesDataModule
 from lightning_njode.errors import require
@@ -31,6 +31,8 @@ _TRAINER_DEFAULTS = {
     "num_sanity_val_steps": 0,
     "enable_model_summary": False,
 }
+# Without these, a saved config suits every subcommand.
+_SUBCOMMAND_ARGUMENTS = ("ckpt_path", "weights_only", "verbose", "return_predictions")
 
 
 @dataclass(frozen=True)
@@ -66,56 +68,28 @@ class TrainingCLI(LightningCLI):
     """Adds bundled configs, a run folder, the standard callbacks and a closing test to LightningCLI."""
 
     def __init__(self, arguments: list[str], data: LightningDataModule | None = None) -> None:
-        self._data, self._title = data, "run"
+        arguments, self._title = with_configs_read(arguments, own_data=data is not None)
+        self._data, self.folder = data, Path()
         self.results: dict[str, float] = {}
         warnings.filterwarnings("ignore", message="LightningCLI's args parameter")
-        super().__init__(
-            Forecaster,
-            SeriesDataModule if data is None else None,
-            subclass_mode_model=True,
-            subclass_mode_data=data is None,
-            args=self._with_configs_read(arguments),
-            save_config_callback=None,
-            seed_everything_default=0,
-            trainer_defaults=_TRAINER_DEFAULTS,
-            parser_kwargs={"prog": "njode", "exit_on_error": False},
-            auto_configure_optimizers=False,
-            load_from_checkpoint_support=False,
-        )
-
-    def _with_configs_read(self, arguments: list[str]) -> list[str]:
-        """Put the content of all configs first, so that every other option overrides them."""
-        command, *words = (part for word in arguments for part in _split_option(word))
-        names, others, checkpoint = [], [], None
-        while words:
-            word = words.pop(0)
-            if word in ("--config", "-c") and words:
-                names.append(words.pop(0))
-            else:
-                checkpoint = words[0] if word == "--ckpt_path" and words else checkpoint
-                others.append(word)
-        if checkpoint is not None:
-            read_checkpoint(checkpoint)
-        config: dict[str, Any] = {}
-        for name in names:
-            config = merged(config, read_config(name))
-        if checkpoint is not None and "model" not in config:
-            saved = Path(checkpoint).with_name("config.yaml")
-            require(saved.is_file(), f"There is no {saved}. Give the run's config with --config.")
-            config = merged(read_config(str(saved)), config)
-        asks = any(
-            word.startswith(("--model", "--help", "-h", "--print_config")) or word.endswith(".help")
-            for word in others
-        )
-        require(
-            "model" in config or asks,
-            f"njode {command} needs --config, such as black_scholes/njode. See `njode configs`.",
-        )
-        if self._data is not None:
-            config.pop("data", None)
-        if names:
-            self._title = "-".join(Path(names[0]).with_suffix("").parts[-2:])
-        return [command, f"--config={yaml.safe_dump(config)}", *others] if config else [command, *others]
+        try:
+            super().__init__(
+                Forecaster,
+                SeriesDataModule if data is None else None,
+                subclass_mode_model=True,
+                subclass_mode_data=data is None,
+                args=arguments,
+                save_config_callback=None,
+                seed_everything_default=0,
+                trainer_defaults=_TRAINER_DEFAULTS,
+                parser_kwargs={"prog": "njode", "exit_on_error": False},
+                auto_configure_optimizers=False,
+                load_from_checkpoint_support=False,
+            )
+        except Exception:
+            if self.folder.name and not rank_zero_only.rank and not any(self.folder.iterdir()):  # type: ignore[attr-defined]
+                self.folder.rmdir()  # the input was refused before anything ran
+            raise
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument(
@@ -135,21 +109,27 @@ class TrainingCLI(LightningCLI):
         assert self.subcommand is not None
         self.options = options = self.config[self.subcommand]
         require(options.monitor.startswith("val/"), f"--monitor must be a val/ score; got {options.monitor}.")
+        require(
+            self.subcommand == "fit" or options.ckpt_path,
+            f"njode {self.subcommand} needs --ckpt_path RUN/best.ckpt.",
+        )
+        require(
+            self._data is not None or options.data,
+            "The config has no data. See `njode configs` for complete ones.",
+        )
         options.pop("config", None)
         resolved = yaml.safe_load(self._parser(self.subcommand).dump(options, skip_none=False))
-        # Without the subcommand's own arguments, the saved config suits every subcommand.
-        self._resolved = {
-            k: v
-            for k, v in resolved.items()
-            if k not in ("ckpt_path", "weights_only", "verbose", "return_predictions")
-        }
+        self._resolved = {key: value for key, value in resolved.items() if key not in _SUBCOMMAND_ARGUMENTS}
+        self.folder = self._choose_folder(Path(options.trainer.default_root_dir or "runs"))
+        for logger in _listed(options.trainer.logger):
+            if logger is not True and logger.get("init_args.save_dir") == ".":
+                logger.init_args.save_dir = str(self.folder)
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         if self._data is not None:
             self.datamodule = self._data
         options = self.options
         config = dict(self._get(self.config_init, "trainer").items(branches=False)) | kwargs
-        self.folder = self._choose_folder(Path(config["default_root_dir"] or "runs"))
         own = _listed(config["callbacks"])
         standard = [callback for callback in default_callbacks() if type(callback) not in map(type, own)]
         if self.subcommand == "fit" and config["enable_checkpointing"] is not False:
@@ -192,22 +172,18 @@ class TrainingCLI(LightningCLI):
             return resumed.parent
         if rank_zero_only.rank:  # type: ignore[attr-defined]
             return root  # other ranks write nothing, and Lightning tells them where the checkpoints are
-        return new_run_folder(root, self._title if self.subcommand == "fit" else f"{self.subcommand}")
+        return new_run_folder(root, self._title)
 
     def _run_subcommand(self, subcommand: str) -> None:
         trainer, checkpoint = self.trainer, self.options.ckpt_path
-        data = {"datamodule": self.datamodule}
-        try:
-            require(subcommand == "fit" or checkpoint, f"njode {subcommand} needs --ckpt_path RUN/best.ckpt.")
-            if subcommand == "fit":
-                self._fit(checkpoint)
-            elif subcommand == "predict":
-                trainer.predict(self.model, **data, ckpt_path=checkpoint, return_predictions=False)
-            else:
-                self._score(subcommand, checkpoint)
-        finally:
-            if trainer.is_global_zero and self.folder.is_dir() and not any(self.folder.iterdir()):
-                self.folder.rmdir()  # the input was refused before anything ran
+        if subcommand == "fit":
+            self._fit(checkpoint)
+        elif subcommand == "predict":
+            trainer.predict(
+                self.model, datamodule=self.datamodule, ckpt_path=checkpoint, return_predictions=False
+            )
+        else:
+            self._score(subcommand, checkpoint)
         if trainer.is_global_zero:
             self._close_wandb()
             if subcommand == "predict":
@@ -266,10 +242,6 @@ class _RecordConfig(Callback):
             logger.log_hyperparams(self._config)
 
     on_fit_start = on_validation_start = on_test_start = on_predict_start = _record
-
-
-def _split_option(word: str) -> list[str]:
-    return word.split("=", 1) if word.startswith(("--config=", "--ckpt_path=")) else [word]
 
 
 def _listed(value: Any) -> list[Any]:

@@ -1,0 +1,96 @@
+# The rows that benchmarks/run.py trains. `fit` follows `njode fit --config`, and DATA stands for --data.
+synthetic:
+  scores: [test/eval_metric, test/last_value_eval_metric]
+  rows:
+    black_scholes: {fit: black_scholes/njode, published: "5e-4"}
+    ornstein_uhlenbeck: {fit: ornstein_uhlenbeck/njode, published: "3e-5"}
+    heston: {fit: heston/njode, published: "1.07", seeds: 3, median: true}
+    heston_no_feller: {fit: heston_no_feller/njode, published: "0.0983"}
+    regime_switch: {fit: regime_switch/njode, published: "0.0463"}
+    seasonal_drift: {fit: seasonal_drift/njode, published: "0.0215"}
+    seasonal_drift_4pi: {fit: seasonal_drift/njode_4pi, published: "0.02805"}
+    poisson: {fit: poisson/njode, published: "2e-5"}
+    brownian_moments: {fit: brownian_moments/njode, published: "5e-5"}
+    dependent_observations: {fit: dependent_observations/njode, published: "6.2e-4"}
+    fbm: {fit: fbm/pdnjode, published: "5e-3"}
+    correlated_brownian: {fit: correlated_brownian/pdnjode, published: "2.8e-3"}
+    filtering: {fit: filtering/pdnjode, published: "5.4e-4"}
+    time_lag: {fit: time_lag/pdnjode, published: "1.0e-3"}
+    double_pendulum: {fit: double_pendulum/njode, published: "5.1e-2"}
+variants:
+  scores: [test/eval_metric, test/last_value_eval_metric, test/variance_error]
+  rows:
+    fbm_signature_only: {fit: fbm/signature_only, published: "1.0e-2"}
+    fbm_recurrent_only: {fit: fbm/recurrent_only, published: "1.1e-2"}
+    fbm_neither: {fit: fbm/njode, published: "8.1e-2"}
+    no_ode: {fit: black_scholes/direct, published: "1e-2"}
+    variance: {fit: brownian/njode}
+    variance_by_moments: {fit: brownian/njode_moments}
+    noise_adapted: {fit: noisy_brownian/pdnjode}
+    noise_original: {fit: noisy_brownian/pdnjode --model.objective.form original}
+    gru_black_scholes: {fit: black_scholes/gru_ode_bayes}
+    gru_ornstein_uhlenbeck: {fit: ornstein_uhlenbeck/gru_ode_bayes, published: "3e-5"}
+    gru_heston: {fit: heston/gru_ode_bayes}
+    paper_recipe: {fit: black_scholes/njode_paper, published: "7e-4"}
+tables:
+  scores: [test/mse, test/last_value_mse, test/relative_mse, test/nll, test/coverage_90]
+  rows:
+    pbcseq: {fit: table/pdnjode --config benchmarks/options/pbcseq.yaml --data.path DATA/tables/pbcseq.csv}
+    air_quality: {fit: table/pdnjode --config benchmarks/options/air_quality.yaml --data.path DATA/tables/AirQualityUCI.csv}
+    phenobarbital: {fit: table/nesde --config benchmarks/options/phenobarbital.yaml --data.path DATA/tables/phenobarbital.csv}
+    remifentanil: {fit: table/nesde --config benchmarks/options/remifentanil.yaml --data.path DATA/tables/remifentanil.csv}
+    warfarin: {fit: table/nesde --config benchmarks/options/warfarin.yaml --data.path DATA/tables/warfarin.csv}
+control:
+  scores: [test/mse, test/kalman_mse, test_ood/mse, test_ood/kalman_mse, test/last_value_mse, test/eigenvalue_error]
+  rows:
+    complex: {fit: control_complex/nesde --trainer.callbacks+ benchmarks.probes.EigenvalueError, published: "0.176, 0.178"}
+    real: {fit: control_real/nesde --trainer.callbacks+ benchmarks.probes.EigenvalueError, published: "0.222, 0.332"}
+    complex_pdnjode: {fit: control_complex/pdnjode}
+    real_pdnjode: {fit: control_real/pdnjode}
+    complex_100: {fit: control_complex/nesde --data.train_size 100 --data.batch_size 25}
+    complex_200: {fit: control_complex/nesde --data.train_size 200 --data.batch_size 50}
+    complex_400: {fit: control_complex/nesde --data.train_size 400}
+    real_100: {fit: control_real/nesde --data.train_size 100 --data.batch_size 25}
+    real_200: {fit: control_real/nesde --data.train_size 200 --data.batch_size 50}
+    real_400: {fit: control_real/nesde --data.train_size 400}
+double_ornstein_uhlenbeck:
+  scores: [test/mse, test/last_value_mse, test/nll, test/coverage_90]
+  rows:
+    nesde: {fit: double_ornstein_uhlenbeck/nesde}
+    gru_ode_bayes: {fit: double_ornstein_uhlenbeck/gru_ode_bayes}
+lotka_volterra:
+  scores: [test/mse, test/nll, test/joint_nll, test/true_sde_mse, test/true_sde_nll, test/true_sde_joint_nll, test/last_value_mse]
+  rows:
+    cubature: {fit: lotka_volterra/nsde --trainer.callbacks+ benchmarks.probes.JointNLL, published: "0.76, 1.65"}
+    linearised: {fit: lotka_volterra/nsde --trainer.callbacks+ benchmarks.probes.JointNLL --model.inference linearised, published: "0.77, 1.79"}
+    ode_cubature: {fit: lotka_volterra/nsde --trainer.callbacks+ benchmarks.probes.JointNLL --model.inference ode_cubature, published: "0.82, 1.68"}
+    ode_linearised: {fit: lotka_volterra/nsde --trainer.callbacks+ benchmarks.probes.JointNLL --model.inference ode_linearised, published: "0.78, 1.76"}
+    monte_carlo: {fit: lotka_volterra/nsde --trainer.callbacks+ benchmarks.probes.JointNLL --model.inference monte_carlo, published: "0.81, 2.38"}
+bimodal:
+  scores: [test/model_above, test/model_below, test/true_above, test/true_below, test/mse, test/last_value_mse]
+  rows:
+    nsde: {fit: bimodal/nsde --trainer.callbacks+ benchmarks.probes.Modes}
+mocap:
+  scores: [test/mse, test/mean_mse, test/last_value_mse, test/coverage_90]
+  rows:
+    nsde: {fit: mocap/nsde --data.path DATA/mocap35, published: "4.75 best, 6.62 mean"}
+physionet:
+  scores: [test/mse, test/last_value_mse, test/mean_mse]
+  rows:
+    pdnjode: {fit: physionet/pdnjode --data.path DATA/physionet2012, published: "1.930e-3", seeds: 3}
+    njode: {fit: physionet/njode --data.path DATA/physionet2012, published: "1.945e-3"}
+    nesde: {fit: physionet/nesde --data.path DATA/physionet2012}
+    nsde: {fit: physionet/nsde --data.path DATA/physionet2012}
+    gru_ode_bayes: {fit: physionet/gru_ode_bayes --data.path DATA/physionet2012}
+ushcn:
+  scores: [test/mse, test/nll, test_300/mse, test_300/nll, test/last_value_mse, test_300/last_value_mse, test/mean_mse, test_300/mean_mse, test/climatology_mse, test/climatology_nll, test_300/climatology_mse, test_300/climatology_nll]
+  rows:
+    njode: {fit: ushcn/njode --data.path DATA/ushcn/state17_ME.txt.gz}
+    pdnjode: {fit: ushcn/pdnjode --data.path DATA/ushcn/state17_ME.txt.gz}
+    nesde: {fit: ushcn/nesde --data.path DATA/ushcn/state17_ME.txt.gz}
+    nsde: {fit: ushcn/nsde --data.path DATA/ushcn/state17_ME.txt.gz}
+    gru_ode_bayes: {fit: ushcn/gru_ode_bayes --data.path DATA/ushcn/state17_ME.txt.gz}
+lob:
+  scores: [test/mse, test/last_value_mse, test/linear_mse, test/f1, test/rule_f1]
+  rows:
+    pdnjode: {fit: lob/pdnjode --data.path DATA/lob, seeds: 3}

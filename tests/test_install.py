@@ -1,0 +1,80 @@
+"""The installed package, outside the checkout and without a compiler.
+
+Dependencies are borrowed from this environment, so nothing is downloaded.
+"""
+
+import os
+import shutil
+import subprocess
+import sysconfig
+import venv
+import zipfile
+from pathlib import Path
+
+import pytest
+from helpers import FEW_PATHS, QUICK, ROOT, flags, python
+
+SOURCES = ("lightning_njode", "datamodules", "callbacks", "configs")
+OFFLINE = ("--no-deps", "--no-build-isolation", "--no-index", "--quiet")
+
+
+@pytest.fixture
+def checkout(tmp_path):
+    checkout = tmp_path / "checkout"
+    for name in SOURCES:
+        shutil.copytree(ROOT / name, checkout / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, checkout)
+    for command in (
+        "init",
+        "add .",
+        "-c user.name=test -c user.email=test@example.invalid -c commit.gpgsign=false commit -m test",
+    ):
+        subprocess.run(["git", *command.split()], cwd=checkout, check=True, capture_output=True)
+    return checkout
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_fit_and_forecast_work_once_installed(source, checkout, tmp_path):
+    target = f"git+{checkout.as_uri()}"
+    if source == "wheel":
+        python("-m", "pip", "wheel", *OFFLINE, "--wheel-dir", tmp_path, checkout)
+        (target,) = tmp_path.glob("*.whl")
+        shipped = {name.removeprefix("lightning_njode/") for name in zipfile.ZipFile(target).namelist()}
+        files = (path.relative_to(checkout) for name in SOURCES for path in (checkout / name).rglob("*.*"))
+        assert {path.as_posix().removeprefix("lightning_njode/") for path in files} | {"py.typed"} <= shipped
+    venv.create(tmp_path / "env")
+    site, scripts = next((tmp_path / "env").glob("lib/*/site-packages")), tmp_path / "env/bin"
+    (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    subprocess.run(
+        [scripts / "python", "-m", "pip", "install", "--ignore-installed", *OFFLINE, str(target)], check=True
+    )
+
+    def run(program, *arguments, cwd):
+        done = subprocess.run(
+            [scripts / program, *arguments],
+            cwd=cwd,
+            env=os.environ | {"PATH": str(scripts)},
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    (work := tmp_path / "work").mkdir()
+    where = "import lightning_njode.callbacks as c, lightning_njode.datamodules; print(c.__file__)"
+    assert Path(run("python", "-c", where, cwd=checkout if source == "git" else work).strip()).is_relative_to(
+        checkout if source == "git" else site
+    )
+    # Compiling the kernel takes half a minute, so only one of the two does.
+    run(
+        "njode",
+        "fit",
+        "--config",
+        "black_scholes/njode",
+        *flags(QUICK | FEW_PATHS | {"model.fast": source == "wheel"}),
+        cwd=work,
+    )
+    (work / "history.csv").write_text("id,time,x0\na,0,1\n")
+    run("njode", "forecast", *work.glob("runs/*/best.ckpt"), "history.csv", "--horizon=0.5", cwd=work)
+    assert (work / "forecast.csv").read_text().splitlines()[1].startswith("a,0.5,x0,")

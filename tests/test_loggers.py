@@ -1,0 +1,69 @@
+"""wandb's real client, offline, and TensorBoard. Both tests read back what was written."""
+
+import json
+import struct
+
+import pytest
+import yaml
+from helpers import ROOT, quick_fit
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from wandb.proto.wandb_internal_pb2 import Record
+
+_BLOCK, _HEADER = 32_768, 7
+
+
+def records(path):
+    """A .wandb file is a LevelDB log: blocks of fragments, each after a checksum, a length and a kind."""
+    data, at, pending = path.read_bytes(), _HEADER, b""
+    while at + _HEADER <= len(data):
+        if (room := -at % _BLOCK) and room < _HEADER:
+            at += room
+            continue
+        _, length, kind = struct.unpack_from("<IHB", data, at)
+        pending += data[at + _HEADER : at + _HEADER + length]
+        at += _HEADER + length
+        if kind in (1, 4):  # whole, or last
+            yield Record.FromString(pending)
+            pending = b""
+
+
+def as_dict(items):
+    return {item.key or "/".join(item.nested_key): json.loads(item.value_json) for item in items}
+
+
+def test_wandb_gets_everything_for_two_runs_in_a_row(visits, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for width in (8, 12):
+        run = quick_fit(["table/pdnjode", "wandb"], "runs", visits | {"model.width": width})
+        (log,) = run.folder.glob("wandb/offline-run-*/*.wandb")
+        config, history, artifacts = {}, {}, {}
+        for record in records(log):
+            config |= as_dict(record.config.update)
+            history |= as_dict(record.history.item)
+            artifacts[record.artifact.type] = [entry.path for entry in record.artifact.manifest.contents]
+        saved = yaml.safe_load((run.folder / "config.yaml").read_text())
+        assert {key: config[key] for key in saved} == saved and config["model"]["init_args"]["width"] == width
+        assert history["test/nll"] == pytest.approx(run.results["test/nll"])
+        assert history["plots/forecasts/_type"] == history["plots/calibration/_type"] == "images/separated"
+        assert history["forecasts/_type"] == "table-file" and history["forecasts/nrows"] > 0
+        assert artifacts["model"] == ["best.ckpt"]
+
+
+def test_the_sweep_file_names_real_options(tmp_path):
+    sweep = yaml.safe_load((ROOT / "examples/sweep.yaml").read_text())
+    chosen = {
+        name: spec["values"][0] if "values" in spec else spec["min"]
+        for name, spec in sweep["parameters"].items()
+    }
+    run = quick_fit(
+        sweep["command"][2].removeprefix("--config="),
+        tmp_path,
+        chosen | {"data.train_size": 20, "data.test_size": 5},
+    )
+    assert run.model.width == chosen["model.width"] and sweep["metric"]["name"] in run.results
+
+
+def test_plots_reach_tensorboard(visits, tmp_path):
+    run = quick_fit(["table/njode", "tensorboard"], tmp_path, visits)
+    tags = EventAccumulator(str(run.folder / "tensorboard")).Reload().Tags()
+    assert set(tags["images"]) == {"plots/forecasts", "plots/calibration"} and "test/mse" in tags["scalars"]
