@@ -47,11 +47,11 @@ control:
     real: {fit: control_real/nesde --trainer.callbacks+ benchmarks.probes.EigenvalueError, published: "0.222, 0.332"}
     complex_pdnjode: {fit: control_complex/pdnjode}
     real_pdnjode: {fit: control_real/pdnjode}
-    complex_100: {fit: control_complex/nesde --data.train_size 100 --data.batch_size 25}
-    complex_200: {fit: control_complex/nesde --data.train_size 200 --data.batch_size 50}
+    complex_100: {fit: control_complex/nesde --data.train_size 100 --data.batch_size 50}
+    complex_200: {fit: control_complex/nesde --data.train_size 200 --data.batch_size 100}
     complex_400: {fit: control_complex/nesde --data.train_size 400}
-    real_100: {fit: control_real/nesde --data.train_size 100 --data.batch_size 25}
-    real_200: {fit: control_real/nesde --data.train_size 200 --data.batch_size 50}
+    real_100: {fit: control_real/nesde --data.train_size 100 --data.batch_size 50}
+    real_200: {fit: control_real/nesde --data.train_size 200 --data.batch_size 100}
     real_400: {fit: control_real/nesde --data.train_size 400}
 double_ornstein_uhlenbeck:
   scores: [test/mse, test/last_value_mse, test/nll, test/coverage_90]

@@ -55,7 +55,12 @@ class ForecastError(Scores):
 
     def names(self, model: Any) -> Sequence[str]:
         channels = range(len(model.schema.channels))
-        return "mse", "last_value_mse", "mean_mse", *(f"{i}" for i in channels)
+        return (
+            "mse",
+            "last_value_mse",
+            "mean_mse",
+            *(f"{kind} {i}" for kind in ("ours", "last") for i in channels),
+        )
 
     def measure(self, model: Any, batch: Batch, outputs: dict[str, Any]) -> Iterator[Contribution]:
         targets, schema = outputs["targets"], model.schema
@@ -67,14 +72,19 @@ class ForecastError(Scores):
         errors = [((forecast - targets.values).double() ** 2).where(mask, 0) for forecast in forecasts]
         for name, error in zip(("mse", "last_value_mse", "mean_mse"), errors, strict=True):
             yield name, *sum_and_count(error, mask, schema.averaging)
-        for channel, sums in enumerate(zip(errors[0].sum((0, 1)), errors[1].sum((0, 1)), strict=True)):
-            yield f"{channel}", *sums
+        counts = mask.sum((0, 1))
+        for kind, error in zip(("ours", "last"), errors, strict=False):
+            for channel, (total, count) in enumerate(zip(error.sum((0, 1)), counts, strict=True)):
+                yield f"{kind} {channel}", total, count
 
     def report(self, trainer: Trainer, model: Any, split: str, scores: dict[str, float]) -> dict[str, float]:
-        ratios = [scores.pop(name) for name in list(scores) if name.isdigit()]
-        finite = [ratio for ratio in ratios if ratio < float("inf")]  # the last value is exact for constants
-        if len(finite) > 1:
-            scores["relative_mse"] = fmean(finite)
+        ratios = []
+        for i, channel in enumerate(model.schema.channels):
+            ours, last = (scores.pop(f"{kind} {i}", 0.0) for kind in ("ours", "last"))
+            if last > (1e-6 * channel.scale) ** 2:  # the last value is exact for a constant channel
+                ratios.append(ours / last)
+        if len(ratios) > 1:
+            scores["relative_mse"] = fmean(ratios)
         if split.startswith("test") and hasattr(datamodule_of(trainer), "baseline_scores"):
             scores |= datamodule_of(trainer).baseline_scores(split)
         return scores

@@ -82,7 +82,8 @@ class ControlDataModule(SeriesDataModule):
             covariance = transition @ covariance @ transition.T + noise
         control[np.diff(control, prepend=np.inf) == 0] = np.nan
         times = torch.arange(_STEPS + 1, dtype=torch.float64).expand(count, -1) * _DT
-        batch = Batch(times, *(torch.from_numpy(column[..., None]) for column in (values, observed, control)))
+        x0, mask, u0 = (torch.from_numpy(column[..., None]) for column in (values, observed, control))
+        batch = Batch(times, x0, mask, u0)
         return SeriesSet.from_batch(batch), float(np.mean(errors / (observed.sum(1) - 1)))
 
 
@@ -93,5 +94,5 @@ def _observation_mask(count: int, rng: np.random.Generator) -> np.ndarray:
     for row in mask:
         extra, step = rng.integers(5, 8), 0
         for i in range(1, extra + 1):
-            row[step := rng.integers(step + 1, i * _STEPS // extra)] = True
+            row[step := int(rng.integers(step + 1, i * _STEPS // extra))] = True
     return mask

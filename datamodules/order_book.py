@@ -58,13 +58,13 @@ class OrderBookDataModule(SeriesDataModule):
             read_order_book(self.path)
 
     def load(self) -> tuple[Schema, Splits]:
-        times, table, names = self.updates()
-        count, size = len(times) // (_CONTEXT + _AHEAD), _CONTEXT + _AHEAD
+        stamps, table, names = self.updates()
+        count, size = len(stamps) // (_CONTEXT + _AHEAD), _CONTEXT + _AHEAD
         require(
-            count >= 10, f"{self.path} has {len(times)} distinct books; it takes {10 * size} to split them."
+            count >= 10, f"{self.path} has {len(stamps)} distinct books; it takes {10 * size} to split them."
         )
-        times, table = (
-            times[: count * size].reshape(count, size),
+        stamps, table = (
+            stamps[: count * size].reshape(count, size),
             table[: count * size].reshape(count, size, -1),
         )
         self._mids, self._tested = table[..., 0], int(0.8 * count)
@@ -73,7 +73,7 @@ class OrderBookDataModule(SeriesDataModule):
         self._labels = self._label(moves)
 
         first = np.take_along_axis(table, np.isfinite(table).argmax(1)[:, None], 1)
-        times, values = torch.tensor(times - times[:, :1]), torch.tensor(table - first, dtype=torch.float32)
+        times, values = torch.tensor(stamps - stamps[:, :1]), torch.tensor(table - first, dtype=torch.float32)
         mid_only = torch.arange(len(names)).expand(count, 1, -1) == 0
         past = values[:, :_CONTEXT]
         targets = Targets(times[:, -1:], values[:, -1:].nan_to_num(), mid_only)

@@ -55,7 +55,8 @@ def _read(path: Path, files: list[Path]) -> Arrays:
     )
     require(
         len(book) == len(messages) and book.shape[1] % 4 == 0,
-        f"{books[0]} has {book.shape} cells for {len(messages)} messages. It needs a row for each, and four columns a level.",
+        f"{books[0]} has {book.shape} cells for {len(messages)} messages. It needs a row for each, "
+        "and four columns for each level.",
     )
     levels = book.reshape(len(book), -1, 2, 2)[:, :, ::-1].transpose(3, 0, 2, 1)  # the file has asks first
     empty = abs(levels[0]) >= _EMPTY_LEVEL

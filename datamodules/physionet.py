@@ -1,5 +1,6 @@
 """PhysioNet/CinC Challenge 2012 (Silva et al.): forecast the second day in intensive care from the first."""
 
+import gzip
 import math
 import tarfile
 import zlib
@@ -122,11 +123,11 @@ def _read(source: Path) -> Iterator[tuple[str, bytes]]:
         yield from ((str(path), path.read_bytes()) for path in source.glob("[0-9]*.txt"))
         return
     try:
-        with tarfile.open(source, "r:gz") as archive:
+        with gzip.open(source) as stream, tarfile.open(fileobj=stream, mode="r:") as archive:
             for member in archive:
                 if member.isfile() and Path(member.name).match("[0-9]*.txt"):
                     yield f"{source}/{member.name}", archive.extractfile(member).read()  # type: ignore[union-attr]
-            archive.fileobj.read()  # type: ignore[union-attr]  # to the end, where gzip checks its sum
+            stream.read()  # to the end, where gzip checks its sum
     except (tarfile.TarError, EOFError, OSError, zlib.error) as error:
         raise InputError(f"{source} is not a whole .tar.gz archive ({error}). Download it again.") from error
 

@@ -108,7 +108,8 @@ def _ahead(table: Table, horizon: Any, step: Any) -> tuple[np.ndarray, np.ndarra
     require(count >= 1, "The step is longer than the horizon. Shorten it.")
     require(
         count * len(data) <= _MOST_QUERIES,
-        f"This horizon and step ask for {count * len(data):,.0f} times; the limit is {_MOST_QUERIES:,}. Lengthen the step.",
+        f"This horizon and step ask for {count * len(data):,.0f} times; "
+        f"the limit is {_MOST_QUERIES:,}. Lengthen the step.",
     )
     times, measured = data.column("times"), data.column("mask").any(-1)
     series = torch.arange(len(data)).repeat_interleave(data.history.lengths)

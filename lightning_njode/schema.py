@@ -10,6 +10,7 @@ from lightning_njode.batch import Batch, Forecast
 from lightning_njode.errors import InputError
 
 Averaging = Literal["entry", "series", "cell"]
+_GROUPS = ("channels", "controls", "doses", "context")
 
 
 @dataclass(frozen=True)
@@ -57,13 +58,12 @@ class Schema:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Schema":
-        groups = ("channels", "controls", "doses", "context")
-        return cls(**stored | {group: tuple(Variable(**v) for v in stored[group]) for group in groups})
+        variables: dict[str, Any] = {group: tuple(Variable(**v) for v in stored[group]) for group in _GROUPS}
+        return cls(**stored | variables)
 
     @property
     def names(self) -> dict[str, list[str]]:
-        groups = ("channels", "controls", "doses", "context")
-        return {group: [variable.name for variable in getattr(self, group)] for group in groups}
+        return {group: [variable.name for variable in getattr(self, group)] for group in _GROUPS}
 
     @property
     def covariate_size(self) -> int:

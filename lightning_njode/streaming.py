@@ -96,7 +96,8 @@ class Stream:
         require(
             hasattr(values, "items"), f"Give values by name, such as {{{self._names['channels'][0]!r}: 1.5}}."
         )
-        levels, encoded = self._layout.levels or {}, {}
+        levels = self._layout.levels or {}
+        encoded: dict[str, float] = {}
         known = [*levels, *(name for names in self._names.values() for name in names)]
         for name, value in values.items():
             require(

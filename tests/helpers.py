@@ -42,7 +42,7 @@ MODELS = {
         objective=Objective(form="squared", relative=True, weighting="score"),
         variance=True,
     ),
-    "classifier": lambda: PDNJODEClassifier(**SMALL),
+    "classifier": lambda: PDNJODEClassifier(**SMALL, trend_windows=(3,)),
     "direct": lambda: DirectNJ(width=8),
     "last_value": LastValue,
     "nesde": lambda: NESDE(complex_pairs=1),

@@ -78,7 +78,7 @@ def test_physionet_check_values():
     )
 
 
-RECORD = "Time,Parameter,Value\n00:00,RecordID,1\n00:00,Height,-1\n01:00,HR,60\n01:00,HR,1.0e+02\n02:00,,3\n48:00,HR,{}\n"
+RECORD = "Time,Parameter,Value\n00:00,RecordID,1\n00:00,pH,7\n01:00,HR,60\n01:00,HR,1.0e+02\n02:00,,3\n48:00,HR,{}\n"
 
 
 def physionet_archive():

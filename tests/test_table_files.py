@@ -202,6 +202,7 @@ def test_context_may_be_categorical_or_change(read):
         ("id,time,DV,AMT,EVID,ADDL\n1,0,0,5,1,3\n", {}, "column 'ADDL'.*its own row"),
         ("id,time,x\n", {}, "no rows"),
         ("", {}, "is empty"),
+        ("id,time,x\na\0,1,2\n", {}, "row 2: a NUL byte"),
         (gzip.compress(CLEAN.encode())[:-9], {}, "cannot be read"),
         (pd.DataFrame({"id": [1, 1], "time": [0, 1], "x": [1, "?"]}), {}, "DataFrame, row 1, column 'x'"),
     ],

@@ -2,4 +2,6 @@ extends: [_synthetic_path, _data.yaml]
 model:
   init_args:
     objective: {form: noisy, weighting: series}
-trainer: {max_epochs: 100}
+data:
+  init_args: {batch_size: 50}
+trainer: {max_epochs: 100, check_val_every_n_epoch: 5}

@@ -1,1 +1,4 @@
-extends: [_synthetic, _data.yaml]
+extends: [_synthetic_growth, _data.yaml]
+model:
+  init_args:
+    objective: {weighting: series}

@@ -1,1 +1,1 @@
-extends: [_synthetic, _data.yaml]
+extends: [_synthetic_growth, _data.yaml]

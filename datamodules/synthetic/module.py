@@ -83,8 +83,10 @@ class SyntheticDataModule(SeriesDataModule):
         mask = scheme.mask(times, paths, rng)
         if scheme.noise:
             paths = paths + scheme.noise * rng.normal(size=paths.shape)
-        columns = (np.broadcast_to(times, mask.shape[:2]), paths * mask, mask)
-        exact = SeriesSet.from_batch(Batch(*map(torch.tensor, columns)))[range(count)]
+        stamps = torch.tensor(np.broadcast_to(times, mask.shape[:2]))
+        exact = SeriesSet.from_batch(Batch(stamps, torch.tensor(paths * mask), torch.tensor(mask)))[
+            range(count)
+        ]
         truth = (
             None if name == "train" or self.forecast_from is not None else self._truth(exact, scheme.noise)
         )
@@ -103,9 +105,7 @@ class SyntheticDataModule(SeriesDataModule):
             before, after = (self.process.condition(observed, times) for times in (earlier, observed.times))
             assert before is not None and after is not None
             parts.append((grid, on_grid.mean, before.mean, after.mean, on_grid.variance))
-        return Truth(
-            *(
-                None if part[0] is None else torch.tensor(np.concatenate(part))
-                for part in zip(*parts, strict=True)
-            )
-        )  # type: ignore[arg-type]
+        columns: list[Any] = [
+            None if c[0] is None else torch.tensor(np.concatenate(c)) for c in zip(*parts, strict=True)
+        ]
+        return Truth(*columns)

@@ -61,12 +61,17 @@ def _only_member(path: Path, raw: bytes) -> bytes:
 
 def to_utf8(raw: bytes, encoding: str | None, source: str) -> bytes:
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if marked is None and b"\0" in raw[:200]:
+    if marked is None and raw[:200].count(0) > len(raw[:200]) / 5:
         marked = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
     if marked is None and raw.isascii():
         text = raw
     else:
         text = _decoded(raw, marked, encoding, source).lstrip("\ufeff").encode()
+    if (nul := text.find(b"\0")) >= 0:
+        row = text.count(b"\n", 0, nul) + 1
+        raise InputError(
+            f"{source}, row {row}: a NUL byte, so the file is damaged or is not text. Export it again."
+        )
     return text.rstrip(b"\x1a")  # the end-of-file mark of DOS
 
 

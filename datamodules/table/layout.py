@@ -1,6 +1,6 @@
 """What a table's columns mean, and how its cells are spelt."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 from lightning_njode.errors import require_choice
@@ -59,7 +59,7 @@ class Layout:
     def of(cls, schema: Schema) -> "Layout":
         """The training table's layout or, for other data, columns named as in the schema."""
         if schema.table:
-            return cls(**schema.table | {"format": Format(**schema.table["format"])})
+            return replace(cls(**schema.table), format=Format(**schema.table["format"]))
         names = schema.names
         return cls(
             time_column=["time"],

@@ -78,7 +78,8 @@ class TableDataModule(SeriesDataModule):
         require_choice("split", split, ("series", "time", None))
         require(
             min(val_fraction, test_fraction) > 0 and val_fraction + test_fraction < 1,
-            f"val_fraction and test_fraction must be positive and sum to below 1; got {val_fraction} and {test_fraction}.",
+            f"val_fraction and test_fraction must be positive and sum to below 1; "
+            f"got {val_fraction} and {test_fraction}.",
         )
         require(window is None or window > 1, f"window must be at least 2 rows; got {window}.")
         self.path, self.split = path, split or ("series" if id_column else "time")

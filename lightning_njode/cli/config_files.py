@@ -37,7 +37,8 @@ def read_config(name: str, folder: Path = Path(), chain: tuple[Path, ...] = ()) 
     except (yaml.YAMLError, UnicodeDecodeError) as error:
         raise InputError(f"{path} is not valid YAML: {error}") from error
     require(isinstance(own, dict), f"{path} must hold keys such as model, data and trainer.")
-    parents, config = own.pop("extends", []), {}
+    parents = own.pop("extends", [])
+    config: dict[str, Any] = {}
     for parent in [parents] if isinstance(parents, str) else parents:
         config = merged(config, read_config(parent, path.parent, (*chain, path)))
     return merged(config, own)

@@ -12,7 +12,9 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning_njode.errors import InputError, NumericalError, suggestion
 
 _UNKNOWN = r"(?:Option '|does not accept option '|unrecognized arguments: -*)([^\s'=]+)"
-_BOILERPLATE = r"Parser key|Does not validate|Subtypes:|Errors:|Given value|Problem with given|Expected a path|.*NoneType'>$"
+_BOILERPLATE = (
+    r"Parser key|Does not valid|Subtypes|Errors:|Given value|Problem with|Expected a path|.*NoneType'>$"
+)
 
 
 def explain(error: BaseException) -> str | None:

@@ -152,15 +152,11 @@ class TrainingCLI(LightningCLI):
         if config["enable_progress_bar"] is not False and not any(isinstance(c, ProgressBar) for c in own):
             standard.append(TQDMProgressBar(refresh_rate=10))
         loggers = [logger for logger in _listed(config["logger"]) if logger is not True]
-        return Trainer(
-            **config
-            | {
-                "default_root_dir": self.folder,
-                "callbacks": [*standard, *own, _RecordConfig(self._resolved)],
-                "logger": config["logger"] is not False and [MetricsFile(self.folder), *loggers],
-                "plugins": [SafeCheckpointIO(), *_listed(config["plugins"])],
-            }
-        )
+        config["default_root_dir"] = self.folder
+        config["callbacks"] = [*standard, *own, _RecordConfig(self._resolved)]
+        config["logger"] = config["logger"] is not False and [MetricsFile(self.folder), *loggers]
+        config["plugins"] = [SafeCheckpointIO(), *_listed(config["plugins"])]
+        return Trainer(**config)
 
     def _choose_folder(self, root: Path) -> Path:
         resumed = Path(self.options.ckpt_path or "")

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -168,7 +168,7 @@ class Forecaster(LightningModule, metaclass=_SizedWhenComplete):
         return self.predict(batch.history(), batch.scored().times)
 
     def _finite_loss(self, batch: Batch, stage: str) -> Tensor:
-        loss = self.loss(Batch(**vars(batch) | {"truth": None}))
+        loss = self.loss(replace(batch, truth=None))
         if not loss.isfinite():
             raise NumericalError(
                 f"The {stage} loss is {loss.item()} at step {self.global_step}. Lower model.optimization.lr "
@@ -182,7 +182,7 @@ class Forecaster(LightningModule, metaclass=_SizedWhenComplete):
         require(trained, f"{type(self).__name__} has nothing to train. Give it input_size or a DataModule.")
         decayed = [p for p in trained if p.ndim > 1 or not options.decoupled]
         free = [p for p in trained if p.ndim <= 1 and options.decoupled]
-        groups = [{"params": decayed}, {"params": free, "weight_decay": 0.0}]
+        groups: list[dict[str, Any]] = [{"params": decayed}, {"params": free, "weight_decay": 0.0}]
         adam = torch.optim.AdamW if options.decoupled else torch.optim.Adam
         optimizer = adam(groups, lr=options.lr, weight_decay=options.weight_decay, fused=True)
         schedules = torch.optim.lr_scheduler

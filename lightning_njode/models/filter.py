@@ -1,7 +1,7 @@
 """The base of models that carry a state from one event to the next, which all bundled ones do."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -47,7 +47,7 @@ class Filter(Forecaster):
 
     def timeline(self, batch: Batch, **options: Any) -> Timeline:
         """The batch in model units. `build_timeline` documents the options."""
-        return build_timeline(batch, self.schema, self.dtype, **options)
+        return build_timeline(batch, self.schema, cast(torch.dtype, self.dtype), **options)
 
     def training_timeline(self, batch: Batch) -> Timeline:
         return self.timeline(batch, withheld=self.withholding.draw(batch) if self.training else None)

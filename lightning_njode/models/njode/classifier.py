@@ -6,13 +6,15 @@ import torch
 from torch import Tensor, nn
 
 from lightning_njode.batch import Batch
-from lightning_njode.errors import require
+from lightning_njode.errors import require, require_positive
 from lightning_njode.models.networks import MLP
 from lightning_njode.models.njode.cell import Outputs
 from lightning_njode.models.njode.features import Known
 from lightning_njode.models.njode.model import PDNJODE
 from lightning_njode.models.timeline import Timeline
 from lightning_njode.schema import Schema
+
+_SMALL_TREND = 0.02  # in scaled units; larger trends count by their logarithm
 
 
 class PDNJODEClassifier(PDNJODE):
@@ -22,6 +24,8 @@ class PDNJODEClassifier(PDNJODE):
         classes: The number of labels.
         head_width: Units in each hidden layer of the head.
         head_depth: Its hidden layers.
+        trend_windows: For each n here, the head also sees the first channel's last value minus its mean over
+            the last n observations. The paper's head sees the hidden state alone.
         label_weight: The weight of the cross-entropy beside the forecasting loss.
         backbone: A checkpoint. Training then takes everything but the head from it, and freezes that.
     """
@@ -32,11 +36,14 @@ class PDNJODEClassifier(PDNJODE):
         classes: int = 3,
         head_width: int = 50,
         head_depth: int = 1,
+        trend_windows: tuple[int, ...] = (),
         label_weight: float = 1.0,
         backbone: str | None = None,
         **options: Any,
     ) -> None:
         super().__init__(**options)
+        require_positive(trend_windows=min(trend_windows, default=None))
+        self.trend_windows = trend_windows
         self.head_layout, self.label_weight, self.backbone = (
             (classes, head_width, head_depth),
             label_weight,
@@ -45,7 +52,7 @@ class PDNJODEClassifier(PDNJODE):
 
     def build(self, schema: Schema) -> None:
         super().build(schema)
-        seen = self.cell.wiring.hidden_size + self.features.field_size
+        seen = self.cell.wiring.hidden_size + len(self.trend_windows)
         self.head = MLP(seen, *self.head_layout, self.activation, self.dropout, gain=0.1)
 
     def setup(self, stage: str) -> None:
@@ -81,7 +88,12 @@ class PDNJODEClassifier(PDNJODE):
         return outputs and outputs | {"logits": self.classify(batch)}
 
     def _logits(self, timeline: Timeline, outputs: Outputs, known: Known) -> Tensor:
-        """The head sees the hidden state, and what the field sees besides it."""
-        none = known.field.new_zeros(len(timeline), known.field.shape[-1])
-        latest = torch.cat([none, known.field])[timeline.schedule(None).anchors()[1]]
-        return self.head(torch.cat([outputs.final.moving, latest], -1))
+        events, seen = timeline.events, [outputs.final.moving]
+        path, counts = events.padded(known.last[:, 0]), events.slots.sum(1, keepdim=True)
+        from_end = counts - torch.arange(path.shape[1], device=path.device)  # 1 at the last event
+        last = (path * (from_end == 1)).sum(1, keepdim=True)
+        for window in self.trend_windows:
+            recent = (from_end > 0) & (from_end <= window)
+            trend = ((last - path) * recent).sum(1, keepdim=True) / counts.clamp(1, window)
+            seen.append((trend / _SMALL_TREND).asinh())
+        return self.head(torch.cat(seen, -1))

@@ -43,6 +43,7 @@ class DeterministicNSDE(Filter):
         frames: Observations that the latent form's encoder sees.
         particles: Paths for `monte_carlo`.
         kappa: The spread of the sigma points.
+        noise_floor: The least observation variance, in scaled units, for the forms that learn one.
     """
 
     step_size: float
@@ -62,6 +63,7 @@ class DeterministicNSDE(Filter):
         frames: int = 3,
         particles: int = 32,
         kappa: float = 0.0,
+        noise_floor: float = 1e-4,
         **options: Any,
     ) -> None:
         super().__init__(**options)
@@ -69,7 +71,7 @@ class DeterministicNSDE(Filter):
         require_choice("form", form, ("direct", "latent", "augmented"))
         require_choice("inference", inference, get_args(Method))
         require_choice("diffusion", diffusion, ("diagonal", "full"))
-        require_positive(state_size=state_size, step_size=step_size, frames=frames)
+        require_positive(state_size=state_size, step_size=step_size, frames=frames, noise_floor=noise_floor)
         require(kappa >= 0, f"kappa must not be negative, or the covariance could be too; got {kappa}.")
         self.fed_rows = frames if form == "latent" else 1
         require(
@@ -82,7 +84,7 @@ class DeterministicNSDE(Filter):
             diffusion == "full",
             state_size,
         )
-        self.layout = width, depth, activation
+        self.layout, self.noise_floor = (width, depth, activation), noise_floor
         self.step_size, self.snippet, self.particles, self.kappa = step_size, snippet, particles, kappa
 
     def build(self, schema: Schema) -> None:
@@ -148,6 +150,10 @@ class DeterministicNSDE(Filter):
         return self.schema.restore(Forecast(paths), batch.values.dtype).mean
 
     @property
+    def _noise(self) -> Tensor:
+        return self.log_noise.exp() + self.noise_floor
+
+    @property
     def _carrier(self) -> Moments | Particles:
         if self.inference == "monte_carlo":
             return Particles(self.particles, self.dynamics.size, self.step_size, self.full, self.training)
@@ -199,6 +205,6 @@ class DeterministicNSDE(Filter):
             points, weights = sigma_points(mean, covariance, self.kappa)
             decoded, weights = self._decode(points), weights.to(self.dtype)
             mean = (weights * decoded).sum(1)
-            return mean, (weights * (decoded - mean[:, None]) ** 2).sum(1) + self.log_noise.exp() + _DIRAC
-        noise = 0 if self.encoder is None else torch.diag(self.log_noise.exp())
+            return mean, (weights * (decoded - mean[:, None]) ** 2).sum(1) + self._noise
+        noise = 0 if self.encoder is None else torch.diag(self._noise)
         return mean[:, :channels], covariance[:, :channels, :channels] + noise

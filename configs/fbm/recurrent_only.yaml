@@ -1,0 +1,3 @@
+extends: pdnjode.yaml
+model:
+  init_args: {signature_level: 0}

@@ -1,0 +1,5 @@
+extends: pdnjode.yaml
+model:
+  init_args:
+    recurrent: false
+    inputs: {jump_times: false}
