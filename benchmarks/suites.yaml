@@ -27,6 +27,7 @@ variants:
     variance: {fit: brownian/njode}
     variance_by_moments: {fit: brownian/njode_moments}
     noise_adapted: {fit: noisy_brownian/pdnjode}
+    noise_equivalent: {fit: noisy_brownian/pdnjode --model.objective.form equivalent}
     noise_original: {fit: noisy_brownian/pdnjode --model.objective.form original}
     gru_black_scholes: {fit: black_scholes/gru_ode_bayes}
     gru_ornstein_uhlenbeck: {fit: ornstein_uhlenbeck/gru_ode_bayes, published: "3e-5"}
@@ -47,11 +48,11 @@ control:
     real: {fit: control_real/nesde --trainer.callbacks+ benchmarks.probes.EigenvalueError, published: "0.222, 0.332"}
     complex_pdnjode: {fit: control_complex/pdnjode}
     real_pdnjode: {fit: control_real/pdnjode}
-    complex_100: {fit: control_complex/nesde --data.train_size 100 --data.batch_size 50}
-    complex_200: {fit: control_complex/nesde --data.train_size 200 --data.batch_size 100}
+    complex_100: {fit: control_complex/nesde --data.train_size 100}
+    complex_200: {fit: control_complex/nesde --data.train_size 200}
     complex_400: {fit: control_complex/nesde --data.train_size 400}
-    real_100: {fit: control_real/nesde --data.train_size 100 --data.batch_size 50}
-    real_200: {fit: control_real/nesde --data.train_size 200 --data.batch_size 100}
+    real_100: {fit: control_real/nesde --data.train_size 100}
+    real_200: {fit: control_real/nesde --data.train_size 200}
     real_400: {fit: control_real/nesde --data.train_size 400}
 double_ornstein_uhlenbeck:
   scores: [test/mse, test/last_value_mse, test/nll, test/coverage_90]

@@ -12,11 +12,8 @@ from lightning_njode import Stream, forecast
 
 
 def test_own_model_trains_forecasts_and_streams(visits, tmp_path):
-    (tmp_path / "own.yaml").write_text(
-        "extends: table/_data\nmodel: {class_path: examples.own_model.FadingLastValue}"
-    )
     run = quick_fit(
-        str(tmp_path / "own.yaml"), tmp_path, visits | {"monitor": "val/mse", "trainer.max_epochs": 3}
+        str(ROOT / "examples/own_model.yaml"), tmp_path, visits | {"trainer.max_epochs": 3}
     )
     assert run.results["test/mse"] < run.results["test/last_value_mse"]
     history = pd.DataFrame(

@@ -6,4 +6,4 @@ model:
     complex_pairs: 1
     control_mask: [false, true]  # as in the paper, the control acts on the latent coordinate
     optimization: {lr: 0.05}
-trainer: {max_epochs: 150}
+trainer: {max_epochs: 400}

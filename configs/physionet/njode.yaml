@@ -6,11 +6,11 @@ model:
     width: 128
     depth: 1
     activation: silu
-    dropout: 0.1
-    step_size: 0.05
-    inputs: {squash: false, impute: false, channel_times: true, averages: [4, 30], decays: [0.03], clip: 10}
-    architecture: {gain: 0.1, jump_residual: false}
+    dropout: 0.2
+    step_size: 0.1
+    inputs: {squash: false, channel_times: true, averages: [4, 30], decays: [0.03], clip: 10}
+    architecture: {gain: 0.1, jump_residual: true, readout_depth: 0}
     objective: {form: noisy, weighting: score, fed_weight: 0.3}
     withholding: {tail: 1.0, tail_start: [0.2, 0.7]}
-    optimization: {lr: 0.003, weight_decay: 0.1}
-trainer: {max_epochs: 15}
+    optimization: {lr: 0.003, weight_decay: 0.3}
+trainer: {max_epochs: 20}

@@ -57,7 +57,7 @@ class MarkovProcess(Process):
         return np.stack(states, 1)[..., : self.channels]
 
     def condition(self, observed: Observed, times: np.ndarray) -> Moments | None:
-        complete = observed.mask.all(-1)
+        complete = np.asarray(observed.mask.all(-1))
         if observed.noise or (complete != observed.mask.any(-1)).any():
             return None  # the last observation no longer gives the state
         usable = complete[:, None] & (observed.times[:, None] <= times[..., None])

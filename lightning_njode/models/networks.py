@@ -4,6 +4,7 @@
 before any loop. `prepare` computes it and `forward` takes it as the `drive`.
 """
 
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Literal
 
@@ -13,7 +14,7 @@ from torch import Tensor, nn
 from lightning_njode.errors import require, require_choice, require_positive
 
 Activation = Literal["tanh", "silu", "relu"]
-ACTIVATIONS = {"tanh": torch.tanh, "silu": nn.functional.silu, "relu": torch.relu}
+ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {"tanh": torch.tanh, "silu": nn.functional.silu, "relu": torch.relu}
 
 
 def check_layout(width: int, depth: int, activation: str, dropout: float = 0.0) -> None:
