@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 from lightning import Callback, Trainer
@@ -11,7 +10,7 @@ from lightning import Callback, Trainer
 from lightning_njode.batch import Batch, Forecast
 from lightning_njode.callbacks.scores import datamodule_of
 from lightning_njode.files import write_csv
-from lightning_njode.frames import Labeller, forecast_rows, labelled
+from lightning_njode.frames import Labeller, forecast_rows, labelled, plain_labels
 from lightning_njode.schema import Schema
 
 
@@ -53,7 +52,4 @@ def scored_rows(batch: Batch, forecast: Forecast, schema: Schema) -> pd.DataFram
 
 
 def labeller_of(trainer: Trainer) -> Labeller:
-    def plain(series: np.ndarray, times: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame({"id": series, "time": times})
-
-    return getattr(datamodule_of(trainer), "label_rows", plain)
+    return getattr(datamodule_of(trainer), "label_rows", plain_labels)

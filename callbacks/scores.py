@@ -1,6 +1,5 @@
 """The base of callbacks that average something over a validation or test set."""
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -59,8 +58,8 @@ class Scores(Callback):
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         for split, metric in zip(self._splits, self._metrics, strict=True):
-            averages = zip(self._slots, metric.compute().reshape(-1).tolist(), strict=True)
-            scores = {name: value for name, value in averages if not math.isnan(value)}
+            averages = zip(self._slots, *metric.compute().reshape(2, -1).tolist(), strict=True)
+            scores = {name: value for name, value, count in averages if count}
             for name, value in self.report(trainer, pl_module, split, scores).items():
                 pl_module.log(
                     f"{split}/{name}", value, prog_bar=name in ("loss", "eval_metric"), sync_dist=True

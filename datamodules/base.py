@@ -9,6 +9,7 @@ from torch.utils.data import DataLoader
 from lightning_njode.datamodules.sampler import LengthBatches
 from lightning_njode.datamodules.series import SeriesSet
 from lightning_njode.errors import require, require_positive
+from lightning_njode.frames import plain_labels
 from lightning_njode.schema import Schema
 
 Splits = dict[str, SeriesSet]
@@ -52,7 +53,7 @@ class SeriesDataModule(LightningDataModule):
 
     def label_rows(self, series: np.ndarray, times: np.ndarray) -> pd.DataFrame:
         """The id and time columns that users know, for values of `Batch.ids` and `Batch.times`."""
-        return pd.DataFrame({"id": series, "time": times})
+        return plain_labels(series, times)
 
     def setup(self, stage: str | None = None) -> None:
         if self._loaded is None:

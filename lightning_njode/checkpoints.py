@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from lightning_njode.errors import InputError, require
@@ -14,9 +15,7 @@ FORMAT_VERSION = 1
 
 
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
-    require(
-        Path(path).is_file(), f"{path}: there is no such file. A run folder holds best.ckpt and last.ckpt."
-    )
+    require(Path(path).is_file(), f"{path}: this is not a file. A run folder holds best.ckpt and last.ckpt.")
     try:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # a damaged archive can raise nearly any type
@@ -39,6 +38,19 @@ def description_of(checkpoint: Any, source: str = "The checkpoint") -> dict[str,
         f"{FORMAT_VERSION}. Upgrade the package.",
     )
     return description
+
+
+class RunCheckpoint(ModelCheckpoint):
+    """Remembers its best score when the run's folder has moved, which makes Lightning's forget it."""
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        def here(path: str) -> str:
+            return path and str(Path(self.dirpath or "", Path(path).name))
+
+        if Path(here(state_dict["best_model_path"])).is_file():
+            paths = {key: here(state_dict[key]) for key in ("best_model_path", "kth_best_model_path")}
+            scores = {here(path): score for path, score in state_dict["best_k_models"].items()}
+            super().load_state_dict(state_dict | paths | {"dirpath": self.dirpath, "best_k_models": scores})
 
 
 class SafeCheckpointIO(TorchCheckpointIO):

@@ -1,7 +1,10 @@
 """From a table of history to a table of forecasts."""
 
+import logging
 import math
+import re
 from dataclasses import replace
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +23,12 @@ from lightning_njode.frames import forecast_rows, labelled
 from lightning_njode.models.base import Forecaster
 from lightning_njode.plotting import MOST_SERIES, plot_forecasts, save_figure, spanning_times
 
+log = logging.getLogger(__name__)
+
 _MOST_QUERIES = 20_000_000
 _PLOTTED_ROWS = 100
+_SECONDS = {"ms": 1e-3, "s": 1, "second": 1, "min": 60, "minute": 60, "h": 3600, "hour": 3600}
+_SECONDS |= {"d": 86_400, "day": 86_400, "w": 604_800, "week": 604_800}
 
 
 def forecast(
@@ -42,7 +49,7 @@ def forecast(
         history: A table with the columns of the training table. Later rows may plan controls and doses.
         queries: A table with the id and time columns.
         horizon: Instead, forecast this far beyond each series' last measurement. For dates, such as "7d".
-        step: The spacing of those forecasts. By default there is one, at the horizon.
+        step: The spacing of those forecasts. The last is at the horizon, and by default it is the only one.
         level: The probability between `lower` and `upper`.
         plot: Also draw the first few series to this file.
         format: How the files are spelt, where it cannot be detected and differs from the training table.
@@ -79,6 +86,12 @@ def forecast(
         rows = _predict(model, table, wanted, level)
         if plot is not None:
             _draw(model, table, wanted, level, plot)
+    history_rows = table.series.history
+    ends = history_rows.columns["times"][history_rows.starts + history_rows.lengths - 1].numpy()
+    if model.schema.longest_gap and (far := int((times - ends[series] > model.schema.longest_gap).sum())):
+        log.warning(
+            f"{far:,} times lie further ahead than the longest gap in the training data. Trust them less."
+        )
     return labelled(rows, table.label_rows)
 
 
@@ -114,24 +127,26 @@ def _ahead(table: Table, horizon: Any, step: Any) -> tuple[np.ndarray, np.ndarra
     times, measured = data.column("times"), data.column("mask").any(-1)
     series = torch.arange(len(data)).repeat_interleave(data.history.lengths)
     last = times[data.history.starts].scatter_reduce(0, series[measured], times[measured], "amax").numpy()
-    offsets = step * np.arange(1, int(count) + 1)
+    offsets = np.minimum(step * np.arange(1, math.ceil(count - 2e-9) + 1), horizon)
     return np.arange(len(data)).repeat(len(offsets)), (last[:, None] + offsets).ravel()
 
 
 def _span(name: str, value: Any, dates: bool) -> float:
     try:
-        span = math.nan if dates else float(value)
-        if dates and not str(value).replace(".", "").isdigit():
-            span = pd.Timedelta(
-                value.replace("d", "D") if isinstance(value, str) and value.endswith("d") else value
-            ).total_seconds()
-    except (TypeError, ValueError, OverflowError):
+        if not dates:
+            span = float(value)
+        elif isinstance(value, str):  # pandas alone would read 3m as minutes, and 7 as nanoseconds
+            amount, unit = re.findall(r"^([0-9.]+) *([a-z]+)$", value.strip().lower())[0]
+            span = float(amount) * _SECONDS[unit if unit in _SECONDS else unit.removesuffix("s")]
+        else:
+            span = (
+                pd.Timedelta(value).total_seconds()
+                if isinstance(value, timedelta | np.timedelta64)
+                else math.nan
+            )
+    except (TypeError, ValueError, LookupError):
         span = math.nan
-    kind = (
-        "duration such as 36h or 7d, since the times are dates"
-        if dates
-        else "number in the time column's unit"
-    )
+    kind = "duration such as 7d, in ms, s, min, h, d or w" if dates else "number in the time column's unit"
     require(0 < span < math.inf, f"{name} must be a positive {kind}; got {value!r}.")
     return span
 

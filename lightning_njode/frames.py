@@ -14,6 +14,10 @@ from lightning_njode.schema import Schema
 Labeller = Callable[[np.ndarray, np.ndarray], pd.DataFrame]
 
 
+def plain_labels(series: np.ndarray, times: np.ndarray) -> pd.DataFrame:
+    return pd.DataFrame({"id": series, "time": times})
+
+
 def forecast_rows(
     forecast: Forecast, schema: Schema, ids: Tensor, times: Tensor, wanted: Tensor, level: float = 0.9
 ) -> pd.DataFrame:

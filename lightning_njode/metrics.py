@@ -18,7 +18,7 @@ def sum_and_count(errors: Tensor, mask: Tensor, averaging: Averaging = "entry") 
 
 
 class Ratios(Metric):
-    """`size` ratios of sums. One whose denominator stays zero comes out as NaN."""
+    """`size` ratios of sums."""
 
     totals: Tensor
     counts: Tensor
@@ -34,4 +34,5 @@ class Ratios(Metric):
         self.counts += counts
 
     def compute(self) -> Tensor:
-        return self.totals / self.counts
+        """The ratios, and then their denominators: [2, size]."""
+        return torch.stack([self.totals / self.counts, self.counts])

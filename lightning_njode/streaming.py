@@ -11,7 +11,10 @@ import torch
 from torch import Tensor
 
 from lightning_njode.batch import Batch, Forecast
+from lightning_njode.datamodules.table.cells import normal
+from lightning_njode.datamodules.table.identity import level_of
 from lightning_njode.datamodules.table.layout import Layout
+from lightning_njode.datamodules.table.numeric import numeric_codes
 from lightning_njode.datamodules.table.stamps import Clock
 from lightning_njode.errors import InputError, require, suggestion
 from lightning_njode.frames import forecast_rows, labelled
@@ -33,6 +36,7 @@ class Stream:
     def __init__(self, model: Forecaster | str | Path, context: Mapping[str, Any] | None = None) -> None:
         self.model = model if isinstance(model, Forecaster) else Forecaster.load_from_checkpoint(model)
         self._names, self._layout = self.model.schema.names, Layout.of(self.model.schema)
+        self._codes = numeric_codes(self._layout.missing_values)
         self._context = self._encoded(context or {})
         self._time, self._zone = -math.inf, self._layout.format.time_zone
         self._past: Any = None
@@ -99,20 +103,22 @@ class Stream:
         levels = self._layout.levels or {}
         encoded: dict[str, float] = {}
         known = [*levels, *(name for names in self._names.values() for name in names)]
-        for name, value in values.items():
-            require(
-                name in known,
-                f"The model has no variable {name!r}.{suggestion(str(name), known)} It has {known}.",
+        for spelt, value in values.items():
+            name = (
+                spelt if spelt in known else next((own for own in known if normal(own) == normal(spelt)), "")
             )
-            if pd.isna(value) or str(value) in self._layout.missing_values:
+            require(
+                name, f"The model has no variable {spelt!r}.{suggestion(str(spelt), known)} It has {known}."
+            )
+            if pd.isna(value) or (isinstance(value, str) and value in self._layout.missing_values):
                 continue
             if name in levels:
-                level = str(int(value) if isinstance(value, float) and value.is_integer() else value)
-                require(level in levels[name], f"{name} must be one of {levels[name]}; got {value!r}.")
+                level = level_of(value, levels[name])
+                require(level is not None, f"{name} must be one of {levels[name]}; got {value!r}.")
                 encoded |= {f"{name}={option}": float(option == level) for option in levels[name]}
-            elif (number := _finite(name, value)) not in pd.to_numeric(
-                self._layout.missing_values, errors="coerce"
-            ):
+                continue
+            number = _finite(name, value)
+            if number not in self._codes or (number == 0 and name not in self._names["channels"]):
                 encoded[name] = number
         return encoded
 

@@ -157,6 +157,8 @@ def test_the_paper_recipe_is_the_published_one(tmp_path):
             "partly observed",
         ),
         ("fit --config table/njode", "--data.path"),
+        ("fit --config poisson/njode --max_epochs 3", "Did you mean --trainer.max_epochs"),
+        ("fit --config table/njode --data.value_columns [NO,NO2]", "quote them"),
         ("fit", "needs --config"),
         ("test --config black_scholes/njode", "needs --ckpt_path"),
         ("fitt", "Did you mean 'fit'"),

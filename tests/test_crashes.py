@@ -1,6 +1,7 @@
 """Interrupted runs, and checkpoints that are not what they should be."""
 
 import os
+import shutil
 import signal
 
 import pandas as pd
@@ -29,6 +30,16 @@ def test_a_killed_run_resumes_to_the_same_weights(config, visits, tmp_path):
             *(torch.load(f / name)["state_dict"] for f in (run, whole.folder)), rtol=0, atol=0
         )
     assert set(pd.read_csv(run / "metrics.csv").dropna(subset="val/loss")["epoch"]) >= {0, 1, 2, 3, 4}
+
+
+def test_a_moved_run_keeps_its_best_checkpoint(trained, tmp_path):
+    moved = shutil.copytree(trained.folder, tmp_path / "moved")
+    options = ["--trainer.max_epochs=13"]
+    checkpoint = torch.load(moved / "last.ckpt")
+    checkpoint["state_dict"] = {name: 2 * weight for name, weight in checkpoint["state_dict"].items()}
+    torch.save(checkpoint, moved / "last.ckpt")
+    resumed = TrainingCLI(["fit", f"--ckpt_path={moved / 'last.ckpt'}", *options])
+    assert resumed.results["fit/epochs"] == 13 and resumed.results["val/nll"] == trained.results["val/nll"]
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path):

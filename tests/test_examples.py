@@ -12,9 +12,7 @@ from lightning_njode import Stream, forecast
 
 
 def test_own_model_trains_forecasts_and_streams(visits, tmp_path):
-    run = quick_fit(
-        str(ROOT / "examples/own_model.yaml"), tmp_path, visits | {"trainer.max_epochs": 3}
-    )
+    run = quick_fit(str(ROOT / "examples/own_model.yaml"), tmp_path, visits | {"trainer.max_epochs": 3})
     assert run.results["test/mse"] < run.results["test/last_value_mse"]
     history = pd.DataFrame(
         {"patient": "p", "date": ["2025-01-01", "2025-01-09"], "pressure": [150, 140], "glucose": [90, None]}

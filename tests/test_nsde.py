@@ -107,6 +107,13 @@ def test_sampled_paths_have_the_forecasts_mean(name):
         assert_close(paths.var(0), forecast.variance, atol=0, rtol=0.1)
 
 
+def test_long_paths_follow_the_seed():
+    model, batch = make_model("nsde", Schema.plain(3)), random_batch(series=1, covariates=False)
+    offsets = 0.07 * torch.arange(1, 151, dtype=torch.float64)  # whole steps, up to rounding
+    first, repeat, other = (torch.manual_seed(seed) and model.sample(batch, offsets, 2) for seed in (1, 1, 2))
+    assert torch.equal(first, repeat) and not torch.equal(first, other)
+
+
 def test_snippets_are_consecutive_rows_that_keep_their_control():
     batch = random_batch(series=1, rows=30)
     batch.mask[:], batch.control[:] = True, torch.nan

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import DATA, needs_data, quick_fit
+from helpers import DATA, flags, needs_data, quick_fit
 from pandas.testing import assert_frame_equal
 
 from examples.make_visits import make_visits
@@ -140,6 +140,7 @@ def test_the_command_writes_ids_as_text_and_draws(trained, tmp_path):
         ({"queries": pd.DataFrame({"patient": ["p000"], "date": "2026-01-01T00:00Z"})}, "time zones"),
         ({"queries": pd.DataFrame({"patient": ["p000"], "date": "9026-01-01"})}, "steps; the limit is"),
         ({"horizon": 7}, "duration such as"),
+        ({"horizon": "3m"}, "duration such as"),
         ({"horizon": "900d", "step": "1s"}, "Lengthen the step"),
         ({"horizon": "7d", "level": 90}, "between 0 and 1"),
         ({}, "either queries or a horizon"),
@@ -148,6 +149,32 @@ def test_the_command_writes_ids_as_text_and_draws(trained, tmp_path):
 def test_bad_requests_are_named(trained, arguments, message):
     with pytest.raises(InputError, match=message):
         forecast(trained.model, make_visits(2), **arguments)
+
+
+def test_a_horizon_is_always_reached_and_a_far_one_is_flagged(trained, caplog):
+    history = make_visits(1)
+    result = forecast(trained.model, history, horizon="10 days", step="1w")
+    assert (result["date"] - history["date"].max()).dt.days.tolist() == [
+        7,
+        7,
+        10,
+        10,
+    ] and "further ahead" not in caplog.text
+    forecast(trained.model, history, horizon=pd.Timedelta(days=700))
+    assert "further ahead" in caplog.text
+
+
+def test_a_new_table_can_be_scored_whole(trained, tmp_path):
+    make_visits(5, seed=9).to_csv(tmp_path / "new.csv", index=False)
+    options = {
+        "data.path": tmp_path / "new.csv",
+        "data.split": "test",
+        "trainer.default_root_dir": tmp_path / "runs",
+    }
+    main(["predict", f"--ckpt_path={trained.folder / 'best.ckpt'}", *flags(options)])
+    assert pd.read_csv(next(tmp_path.glob("runs/*/predictions.csv")))["patient"].nunique() == 5
+    with pytest.raises(InputError, match="split=test is for scoring"):
+        quick_fit(str(trained.folder / "config.yaml"), tmp_path, options)
 
 
 def test_a_model_without_a_table_reads_plain_columns():

@@ -98,6 +98,8 @@ VARIANTS = {
     "title rows": "sep=,\nExported, by hand\n\n" + CLEAN,
     "empty rows and columns": "".join(f",{line.strip()},,\n\n,,,,,,\n" for line in [HEADER, *ROWS]),
     "short rows": CLEAN.replace("2.25,", "2.25"),
+    "header over two lines": CLEAN.replace("load", '"load\n(kg)"'),
+    "pandas index": frame().to_csv(),
     "unsorted": HEADER + "".join(ROWS[::-1]),
     "missing words": CLEAN.replace(",,", ",N/A,").replace("2.25,", "2.25,NULL"),
     "offsets": spelt("%Y-%m-%d %H:%M%z", "America/New_York"),
@@ -160,6 +162,28 @@ def test_nonmem_dose_rows_are_doses_and_not_observations(read):
     assert table.series.column("dose").flatten().tolist() == [25, 0, 0]
 
 
+def test_context_that_is_given_late_does_not_reach_back(read):
+    context = read("id,time,x,kg\na,1,1,\na,2,1,60\n", context_columns=["kg"]).series[[0]].context
+    assert context[0, 0].isnan() and context[0, 1] == 60
+
+
+def test_missing_codes_spare_zero_rates_and_reach_categories_and_float32(read):
+    table = pd.DataFrame(
+        {"id": [1, 1, 2, 3], "time": [0, 1, 0, 0], "u": [5, 0, -9, 1], "g": ["0", "0", "-9", "NA"]}
+    )
+    table["x"] = np.float32([0, 2, -999.9, 1])
+    read = read(
+        table, control_columns=["u"], categorical_columns=["g"], missing_values=["0.0", "-9.0", "-999.9"]
+    )
+    assert [row[2] for row in rows_of(read)] == [None, 2, None, 1] and read.context_names == ["g=0"]
+    assert read.series.column("control").nan_to_num(-1).flatten().tolist() == [5, 0, -1, 1]
+
+
+def test_a_dose_compartment_is_no_channel(read):
+    table = read("id,time,AMT,DV,EVID,CMT\n1,0,25,0,1,1\n1,2,.,17,0,2\n", variable_column="CMT")
+    assert table.layout.channels == ["2"]
+
+
 def test_context_may_be_categorical_or_change(read):
     text = "id,time,x,sex,arm,kg\na,1,1,f,2,60\na,2,1,,2,{}\nb,1,1,m,1,80\n"
     roles = {"context_columns": ["sex", "kg"], "categorical_columns": ["arm"]}
@@ -202,6 +226,13 @@ def test_context_may_be_categorical_or_change(read):
         ("id,time,DV,AMT,EVID,ADDL\n1,0,0,5,1,3\n", {}, "column 'ADDL'.*its own row"),
         ("id,time,x\n", {}, "no rows"),
         ("", {}, "is empty"),
+        ("id,time,x\na,24-01-15,1\na,24-02-03,1\n", {}, "year first or last"),
+        ("id,time,x\na,2024123123,1\na,2025010100,1\n", {}, "%Y%m%d%H or number"),
+        (
+            "id,time,x\na,01.02.2024 10:00,1\n",
+            {"format": Format(time_format="%m.%d.%Y")},
+            "cannot be read as a date",
+        ),
         ("id,time,x\na\0,1,2\n", {}, "row 2: a NUL byte"),
         (gzip.compress(CLEAN.encode())[:-9], {}, "cannot be read"),
         (pd.DataFrame({"id": [1, 1], "time": [0, 1], "x": [1, "?"]}), {}, "DataFrame, row 1, column 'x'"),

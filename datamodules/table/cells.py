@@ -3,12 +3,14 @@
 import csv
 import io
 import logging
+import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import product
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -109,8 +111,7 @@ def _from_frame(frame: pd.DataFrame, source: str) -> Cells:
 
 def _from_text(text: bytes, keys: Sequence[str], source: str) -> Cells:
     require(text.strip(), f"{source} is empty.")
-    skipped, separator, header = _find_header(text, keys, source)
-    start = sum(map(len, text[:1_000_000].splitlines(keepends=True)[: skipped + 1]))
+    skipped, start, separator, header = _find_header(text, keys, source)
     body, names = pa.py_buffer(text)[start:], [str(i) for i in range(len(header))]
     require(len(body), f"{source} has no rows of data.")
     try:
@@ -131,31 +132,33 @@ def _from_text(text: bytes, keys: Sequence[str], source: str) -> Cells:
     return Cells(frame.loc[:, used], source, separator).without_blank_rows()
 
 
-def _find_header(text: bytes, keys: Sequence[str], source: str) -> tuple[int, str, list[str]]:
-    """How many lines precede the header, the separator, and the header's cells."""
-    wanted = {normal(key) for key in keys}
-    lines = islice(text[:1_000_000].splitlines(), _TITLE_ROWS)
-    candidates = [
-        (
-            number,
-            separator,
-            next(
-                csv.reader(
-                    [line[:100_000].decode(errors="replace")], delimiter=separator, skipinitialspace=True
-                ),
-                [],
-            ),
-        )
-        for number, line in enumerate(lines)
-        for separator in _SEPARATORS
-    ]
+class _Header(NamedTuple):
+    skipped: int  # lines above it
+    end: int  # in bytes
+    separator: str
+    names: list[str]
+
+
+def _find_header(text: bytes, keys: Sequence[str], source: str) -> _Header:
+    lines, wanted = text[:1_000_000].splitlines(keepends=True)[:_TITLE_ROWS], {normal(key) for key in keys}
+    decoded, candidates = [line[:100_000].decode(errors="replace") for line in lines], []
+    for number, separator in product(range(len(lines)), _SEPARATORS):
+        reader = csv.reader(decoded[number : number + 10], delimiter=separator, skipinitialspace=True)
+        with suppress(csv.Error):
+            names = [
+                re.sub(r"\s*[\r\n]\s*", " ", name) for name in next(reader)
+            ]  # a quoted name may span lines
+            candidates.append(
+                _Header(number, sum(map(len, lines[: number + reader.line_num])), separator, names)
+            )
+    require(candidates, f"{source} is not a text table. Give a CSV, TSV or Parquet file.")
     # The most key columns win, then the most named cells, and then the earliest line.
-    best = max(candidates, key=lambda c: (len(wanted & set(map(normal, c[2]))), sum(map(bool, c[2]))))
+    best = max(candidates, key=lambda c: (len(wanted & set(map(normal, c.names))), sum(map(bool, c.names))))
     for key in keys:
-        if normal(key) not in map(normal, best[2]):
-            raise _no_column(source, key, [name.strip() for name in best[2] if name.strip()])
-    if best[0]:
-        log.info(f"{source}: the header is in row {best[0] + 1}; the rows above it are skipped.")
+        if normal(key) not in map(normal, best.names):
+            raise _no_column(source, key, [name.strip() for name in best.names if name.strip()])
+    if best.skipped:
+        log.info(f"{source}: the header is in row {best.skipped + 1}; the rows above it are skipped.")
     return best
 
 
@@ -188,4 +191,7 @@ def _read_uneven(body: str, separator: str, width: int, first: int, source: str)
 
 def _no_column(source: str, name: str, headers: list[str]) -> InputError:
     listed = ", ".join(header[:40] for header in headers[:30])
-    return InputError(f"{source} has no column {name!r}.{suggestion(name, headers)} Name one of: {listed}.")
+    hint = ' A list is written as "[first, second]".' if "," in name else suggestion(name, headers)
+    return InputError(
+        f"{source} has no column {name!r}.{hint} Its columns are {listed}. Add it, or correct the name."
+    )

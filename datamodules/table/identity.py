@@ -37,6 +37,16 @@ def read_ids(cells: Cells, names: list[str]) -> tuple[np.ndarray, pd.DataFrame, 
     return series, given, [tuple(distinct[codes[row]] for codes, distinct in columns) for row in rows]
 
 
+def level_of(value: object, levels: list[str]) -> str | None:
+    """The level that `value` spells, exactly or else in another case."""
+    name = _name(value).strip()
+    return (
+        name
+        if name in levels
+        else next((level for level in levels if level.casefold() == name.casefold()), None)
+    )
+
+
 def _name(value: object) -> str:
     whole = isinstance(value, float) and value.is_integer()
     return unicodedata.normalize("NFC", str(int(value) if whole else value))  # type: ignore[call-overload]

@@ -1,5 +1,6 @@
 """Your own table as a DataModule."""
 
+import logging
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -14,6 +15,8 @@ from lightning_njode.datamodules.table.roles import among
 from lightning_njode.datamodules.table.splitting import split_by_series, split_by_time
 from lightning_njode.errors import require, require_choice
 from lightning_njode.schema import Schema
+
+log = logging.getLogger(__name__)
 
 Names = list[str] | str | None
 
@@ -40,7 +43,8 @@ class TableDataModule(SeriesDataModule):
         missing_values: Further codes that mean "no value", such as -200.
         nonmem: Follow NONMEM's EVID, MDV and AMT columns. By default, when EVID or MDV is there.
         format: How the file is spelt, where that cannot be detected.
-        split: Hold out whole `series`, or the latest `time`. By default series, if there are ids.
+        split: Hold out whole `series`, or the latest `time`. By default series, if there are ids. `test`
+            makes the whole table the test set, to score a checkpoint on new data.
         val_fraction: The share of series, or of rows, for validation.
         test_fraction: The same for the test.
         window: Longer series are cut into windows of this many rows. By default 64 without ids, else 256.
@@ -65,7 +69,7 @@ class TableDataModule(SeriesDataModule):
         missing_values: list[float | str] | float | str | None = None,
         nonmem: bool | None = None,
         format: Format = Format(),
-        split: Literal["series", "time"] | None = None,
+        split: Literal["series", "time", "test"] | None = None,
         val_fraction: float = 0.15,
         test_fraction: float = 0.15,
         window: int | None = None,
@@ -75,7 +79,7 @@ class TableDataModule(SeriesDataModule):
         super().__init__(batch_size=256 if batch_size is None else batch_size, **options)
         require(path is not None, "Name your table with --data.path.")
         require(time_column, "Name the table's time column with --data.time_column.")
-        require_choice("split", split, ("series", "time", None))
+        require_choice("split", split, ("series", "time", "test", None))
         require(
             min(val_fraction, test_fraction) > 0 and val_fraction + test_fraction < 1,
             f"val_fraction and test_fraction must be positive and sum to below 1; "
@@ -101,6 +105,13 @@ class TableDataModule(SeriesDataModule):
             nonmem=nonmem,
             format=format,
         )
+
+    def setup(self, stage: str | None = None) -> None:
+        require(
+            stage != "fit" or self.split != "test",
+            "split=test is for scoring a checkpoint. Train with series or time.",
+        )
+        super().setup(stage)
 
     def load(self) -> tuple[Schema, Splits]:
         self.table = table = read_table(self.source(), self.layout)
@@ -136,6 +147,11 @@ class TableDataModule(SeriesDataModule):
             )
             for v in schema.channels
         )
+        log.info(
+            f"{table.source}: forecasting {', '.join(v.name for v in channels if v.scored)}. The split by "
+            f"{self.split} puts {len(splits['test'].history.rows()):,} of {len(table.series.history.rows()):,} rows, "
+            f"from {len(splits['test']):,} of {len(table.series):,} series, in the test set."
+        )
         splits = {name: split.in_windows(self.window) for name, split in splits.items()}
         if self._fit_batch_size:
             self.batch_size = int(np.clip(len(splits["train"]) // 40, 8, 256))
@@ -146,6 +162,8 @@ class TableDataModule(SeriesDataModule):
         return self.path
 
     def divide(self, table: Table) -> Splits:
+        if self.split == "test":
+            return dict.fromkeys(("train", "val", "test"), table.series)
         if self.split == "series":
             return split_by_series(table.series, *self.fractions, self.seed)
         return split_by_time(table.series, *self.fractions)

@@ -20,55 +20,66 @@ def _grouped(marks: str) -> str:
     return rf"{_SIGN}[1-9][0-9]{{0,2}}(?:[{marks}][0-9]{{3}})+"
 
 
+def numeric_codes(missing: Sequence[str]) -> np.ndarray:
+    """The missing-value codes that are numbers, also as a float32 column would hold them."""
+    codes = pd.to_numeric(pd.Series([code.replace(",", ".") for code in missing]), errors="coerce").dropna()
+    with np.errstate(over="ignore"):
+        return np.r_[codes.to_numpy(float), codes.to_numpy(np.float32)]
+
+
 class Numbers:
     """Reads the `columns` of one file, which share a decimal mark."""
 
     def __init__(
         self, cells: Cells, columns: Sequence[str], decimal: str | None, missing: Sequence[str]
     ) -> None:
-        self.cells, self.codes = cells, [code.strip().casefold() for code in missing]
+        self.cells, self._numeric_codes = cells, numeric_codes(missing)
+        self._words = [
+            *MISSING,
+            *(code.strip().lower() for code in missing if not len(numeric_codes([code]))),
+        ]
         self.decimal = decimal or self._detect_decimal([name for name in columns if is_text(cells[name])])
 
     def __call__(self, name: str, rows: np.ndarray | None = None) -> np.ndarray:
-        """Float64, with NaN where a value is missing or outside `rows`."""
+        """Float64, with NaN where a cell is empty or outside `rows`. Numeric codes are left to `is_code`."""
         values, unreadable = self.attempt(name)
         if rows is not None:
             values, unreadable = np.where(rows, values, np.nan), unreadable & rows
         if unreadable.any():
-            cure = "Correct it, list it in missing_values, or keep the column out of the numeric ones."
+            cure = (
+                "Correct it, list it in missing_values, or give the column another role, such as id_column."
+            )
             self.cells.fail(
                 name, unreadable, f"{{}} is not a number with the decimal mark {self.decimal!r}. {cure}"
             )
-        if (abs(values) > 1e150).any():
+        if (huge := (abs(values) > 1e150) & ~self.is_code(values)).any():
             self.cells.fail(
                 name,
-                abs(values) > 1e150,
+                huge,
                 "{} is infinite or too large. Correct it, or list it in missing_values.",
             )
         return values
 
-    def attempt(self, name: str, coded: bool = True) -> tuple[np.ndarray, np.ndarray]:
-        """The values, and which cells are neither numbers nor missing. `coded` applies the user's codes."""
+    def attempt(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The values, and which cells are neither numbers nor words for "missing"."""
         column = self.cells[name]
-        if pd.api.types.is_numeric_dtype(column):
-            values, unreadable = column.to_numpy(float, na_value=np.nan), np.zeros(len(column), bool)
-        else:
-            values, unreadable = self._parse(column.astype("str"), coded)
-        numeric_codes = pd.to_numeric(
-            pd.Series([code.replace(",", ".") for code in self.codes * coded]), errors="coerce"
-        )
-        return np.where(np.isin(values, numeric_codes.to_numpy(float)), np.nan, values), unreadable
+        if not pd.api.types.is_numeric_dtype(column):
+            return self._parse(column.astype("str"))
+        return column.to_numpy(float, na_value=np.nan), np.zeros(len(column), bool)
 
-    def missing(self, text: pd.Series, coded: bool = True) -> np.ndarray:
-        return blank(text) | text.str.lower().isin([*MISSING, *self.codes * coded]).to_numpy()
+    def is_code(self, values: np.ndarray) -> np.ndarray:
+        return np.isin(values, self._numeric_codes)
 
-    def _parse(self, text: pd.Series, coded: bool) -> tuple[np.ndarray, np.ndarray]:
+    def missing(self, text: pd.Series) -> np.ndarray:
+        return blank(text) | text.str.lower().isin(self._words).to_numpy()
+
+    def _parse(self, text: pd.Series) -> tuple[np.ndarray, np.ndarray]:
         if self.decimal == ".":
             try:
                 return _cast(text.mask(blank(text))), np.zeros(len(text), bool)
             except pa.ArrowInvalid:
                 pass  # the slower route below finds out why
-        absent, other = self.missing(text, coded), ",."[self.decimal == ","]
+        absent, other = self.missing(text), ",."[self.decimal == ","]
         grouped = text.str.fullmatch(rf"{_grouped(other + _SPACERS)}(?:[{self.decimal}][0-9]*)?")
         text = text.mask(grouped, text.str.replace(f"[{other}{_SPACERS}]", "", regex=True))
         stray = text.str.contains(other, regex=False)

@@ -1,12 +1,12 @@
 """Settling which column plays which role, including NONMEM's conventions."""
 
 import logging
+import re
 from dataclasses import replace
 
 import numpy as np
 
 from lightning_njode.datamodules.table.cells import Cells, blank, normal
-from lightning_njode.datamodules.table.identity import read_names
 from lightning_njode.datamodules.table.layout import Layout
 from lightning_njode.datamodules.table.numeric import Numbers
 from lightning_njode.errors import require, suggestion
@@ -42,21 +42,25 @@ def with_roles_settled(layout: Layout, cells: Cells) -> Layout:
     spare = [
         name for name, column in cells.frame.items() if not among(name, taken) and not blank(column).all()
     ]
-    if not layout.value_columns:
-        require(spare, f"{cells.source} has no column left to forecast. Set value_columns.")
-        layout = replace(layout, value_columns=spare)
-    elif spare:
-        log.info(f"{cells.source}: these columns have no role and are not used: {', '.join(spare)}.")
-    channels = layout.value_columns
-    if layout.variable_column is not None:
-        require(
-            len(channels) == 1, f"With variable_column, value_columns must name one column; got {channels}."
-        )
-        measured = ~blank(cells[channels[0]])
-        channels = [
-            name for name in read_names(cells[layout.variable_column][measured])[1] if not among(name, named)
-        ]
-    channels = [*channels, *layout.input_columns]
+    if not layout.value_columns:  # a column without a header is most often an index that pandas wrote
+        headed = [name for name in spare if not re.fullmatch(r"column \d+|Unnamed: \d+", name)]
+        require(headed, f"{cells.source} has no column left to forecast. Set value_columns.")
+        layout = replace(layout, value_columns=headed)
+    if unused := [name for name in spare if name not in layout.value_columns]:
+        log.info(f"{cells.source}: these columns have no role and are not used: {', '.join(unused)}.")
+    require(
+        layout.variable_column is None or len(layout.value_columns) == 1,
+        f"With variable_column, value_columns must name one column; got {layout.value_columns}.",
+    )
+    return layout
+
+
+def with_channels(layout: Layout, measured: list[str]) -> Layout:
+    """`measured` are the value columns, or the variables of a long table that have values."""
+    others = [*layout.input_columns, *layout.control_columns, *layout.dose_columns, *layout.context_columns]
+    channels = [name for name in measured if not among(name, others)]
+    require(channels, "The table has no value to forecast. Check value_columns and the other roles.")
+    channels += layout.input_columns
     for option in ("log_columns", "output_columns"):
         for name in getattr(layout, option):
             require(

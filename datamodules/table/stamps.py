@@ -17,6 +17,7 @@ _EPOCH = pd.Timestamp(0, unit="s", tz="UTC")
 _ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d.*)?"
 _DATE = r"^(\d{1,4})([./-]) ?(\d{1,2})[./-] ?(\d{1,4})\.?(?:[T, ]+(.*))?$"
 _ZONE = r"(?i)\d[:.]\d\d(?:[.,]\d+)? ?(?:[ap]m ?)?(?:z|utc|gmt|(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?)$"
+_DIGITS_ONLY = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _MONTH = r"(?i)jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 
 
@@ -51,9 +52,7 @@ def read_times(
             cells, names[0], stamps, np.full(len(column), bool(zone)), spelling, spelling.day_first
         )
     if len(names) == 1 and pattern in (None, "number"):
-        values, unreadable = (
-            numbers.attempt(names[0], coded=False) if not _looks_iso(column) else (None, None)
-        )
+        values, unreadable = numbers.attempt(names[0]) if not _looks_iso(column) else (None, None)
         if values is not None and unreadable is not None and (pattern or unreadable.mean() < 0.5):
             return _checked_numbers(cells, names[0], values, guessed=pattern is None), Clock()
     return _read_dates(cells, names, spelling)
@@ -68,18 +67,12 @@ def _checked_numbers(cells: Cells, name: str, values: np.ndarray, guessed: bool)
         cells.fail(
             name, ~np.isfinite(values), "{} is not a finite number, as the other times are. Correct it."
         )
-    in_range = guessed and values.min() >= 19000101 and values.max() <= 21991231 and not (values % 1).any()
-    if (
-        in_range
-        and pd.to_datetime(np.unique(values).astype(int).astype(str), format="%Y%m%d", errors="coerce")
-        .notna()
-        .all()
-    ):
-        cells.fail(
-            name,
-            values == values[0],
-            "{} could be a date or a number. Set format.time_format to %Y%m%d or number.",
-        )
+    pattern = _DIGITS_ONLY.get(len(f"{values.min():.0f}")) if guessed and not (values % 1).any() else None
+    if pattern and f"{values.min():.0f}"[:2] in ("19", "20") and values.max() < 2 * values.min():
+        text = pd.Series(np.unique(values).astype(np.int64)).astype("str")
+        if pd.to_datetime(text, format=pattern, errors="coerce").notna().all():
+            problem = f"{{}} could be a date or a number. Set format.time_format to {pattern} or number."
+            cells.fail(name, values == values[0], problem)
     return values
 
 
@@ -90,7 +83,7 @@ def _read_dates(cells: Cells, names: list[str], spelling: Format) -> tuple[np.nd
             stamps = pd.to_datetime(text, format=spelling.time_format, errors="coerce", utc=True)
         except ValueError as error:
             raise InputError(f"format.time_format is not a strftime pattern: {error}") from error
-        if stamps.notna().any():  # else this is a later table, spelt in some standard way
+        if stamps.notna().any() or not text.str.fullmatch(_ISO).all():  # ISO dates are always understood
             zoned = np.full(len(text), "%z" in spelling.time_format.lower())
             return _in_seconds(cells, names[0], stamps, zoned, spelling, day_first)
     if not text.str.fullmatch(_ISO).all():
@@ -146,6 +139,12 @@ def _year_first(
     year_last = numeric & (first.str.len() < 3)
     a, b = first.astype(int), middle.astype(int)
     if day_first is None and year_last.any():
+        if (numeric & (mark == "-") & (first.str.len() == 2) & (last.str.len() == 2) & (b <= 12)).all():
+            cells.fail(
+                name,
+                numeric,
+                "{} could have the year first or last. Set format.time_format, such as %y-%m-%d.",
+            )
         days, months = int((year_last & (a > 12)).sum()), int((year_last & (b > 12)).sum())
         unsure = year_last & (mark != ".") & (a != b)  # dates with dots put the day first everywhere
         if not days and not months and unsure.any():

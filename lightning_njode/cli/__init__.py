@@ -4,6 +4,7 @@ import logging
 import re
 import sys
 import warnings
+from importlib.metadata import version
 from pathlib import Path
 
 from lightning_njode.cli.config_files import bundled_names
@@ -41,6 +42,8 @@ def _dispatch(command: str, options: list[str]) -> None:
     if command in ("-h", "--help"):
         lines = "\n".join(f"  {name:<10}{purpose}" for name, purpose in _COMMANDS.items())
         print(f"usage: njode COMMAND [options]\n\n{lines}\n\nFor options, run: njode COMMAND --help")
+    elif command == "--version":
+        print(version("lightning-njode"))
     elif command == "configs":
         print("\n".join(bundled_names()))
     elif command == "forecast":
@@ -66,6 +69,7 @@ def _report_plainly() -> None:
     for advice in (
         "does not have many workers",
         "LeafSpec",
+        "callbacks used to create the checkpoint",
         "exists and is not empty",
         "smaller than the logging interval",
     ):

@@ -42,6 +42,11 @@ def with_configs_read(arguments: list[str], own_data: bool) -> tuple[list[str], 
         "model" in config or complete,
         f"njode {command} needs --config, such as black_scholes/njode. See `njode configs`.",
     )
+    require(
+        own_data or "data" in config or complete or any(word.startswith("--data") for word in others),
+        "The config has no data, as when a run was given a DataModule in Python. Add --data TableDataModule "
+        "and its options, such as --data.path.",
+    )
     if own_data:
         config.pop("data", None)
     title = "-".join(Path(names[0]).with_suffix("").parts[-2:]) if names and command == "fit" else command

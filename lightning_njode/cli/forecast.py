@@ -17,6 +17,10 @@ def run_forecast(arguments: list[str]) -> None:
     inputs = {Path(path).resolve() for path in (options.checkpoint, options.history, options.queries) if path}
     require(out.resolve() not in inputs, f"--out {out} would overwrite an input. Choose another name.")
     require(not out.is_dir(), f"--out {out} is a folder. Name a file.")
+    require(
+        out.suffix.lower() in (".csv", ".txt", ""),
+        f"--out {out}: forecasts are written as CSV. End the name in .csv.",
+    )
     for module in options.modules:
         try:
             importlib.import_module(module)

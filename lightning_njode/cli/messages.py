@@ -33,6 +33,10 @@ def _condense(report: str) -> str:
     if unknown := re.search(_UNKNOWN, report):
         classes = [locate(name) for name in re.findall(r"class_path '([\w.]+)'", report)] or [Trainer]
         near = suggestion(unknown[1].split(".")[-1], _option_names(classes[-1]))
+        if not path and unknown[1] in inspect.signature(Trainer).parameters:
+            near = f" Did you mean --trainer.{unknown[1]}?"
+        elif re.search("unrecognized arguments: [^-]", report):
+            near = ' A list is written as "[first, second]".'
         return (
             f"There is no option {'.'.join([*path, unknown[1]])}.{near} Add --print_config to see them all."
         )
@@ -47,6 +51,8 @@ def _condense(report: str) -> str:
         if given and "Got value" not in reason and "NestedArg" not in given[1]
         else ""
     )
+    if re.search("Expected a str.*(True|False|None)", reason):
+        suffix += '. YAML reads NO, ON and the like as booleans, so quote them: \'["NO", "NO2"]\''
     return f"{'.'.join(path)}: {reason}{suffix}" if path else reason
 
 

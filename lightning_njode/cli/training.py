@@ -3,11 +3,13 @@
 import json
 import time
 import warnings
+from argparse import ArgumentError
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
 import yaml
 from lightning import Callback, LightningDataModule, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, ProgressBar, TQDMProgressBar
@@ -16,11 +18,12 @@ from lightning.pytorch.loggers import WandbLogger
 from lightning.pytorch.utilities import rank_zero_only
 
 from lightning_njode.callbacks import default_callbacks
-from lightning_njode.checkpoints import SafeCheckpointIO
+from lightning_njode.checkpoints import RunCheckpoint, SafeCheckpointIO
 from lightning_njode.cli.arguments import with_configs_read
+from lightning_njode.cli.messages import explain
 from lightning_njode.cli.run_folder import MetricsFile, new_run_folder, report_results
 from lightning_njode.datamodules import SeriesDataModule
-from lightning_njode.errors import require
+from lightning_njode.errors import InputError, require
 from lightning_njode.files import write_text
 from lightning_njode.models.base import Forecaster
 
@@ -56,11 +59,24 @@ def fit(
         data: A DataModule to use in place of the config's.
         options: Command-line options without their dashes, such as `{"trainer.max_epochs": 5}`.
     """
+    require(
+        data is None or isinstance(data, LightningDataModule),
+        f"data must be a DataModule; got {type(data).__name__}. Wrap a table in TableDataModule(table, ...).",
+    )
+    require(
+        data is None or not any(key.startswith("data.") for key in options or {}),
+        "With a DataModule of your own, give it the data options itself.",
+    )
     names = [config] if isinstance(config, str) else config
     arguments = [f"--config={name}" for name in names]
     for key, value in (options or {}).items():
         arguments.append(f"--{key}={value if isinstance(value, str | Path) else json.dumps(value)}")
-    cli = TrainingCLI(["fit", *arguments], data)
+    try:
+        cli = TrainingCLI(["fit", *arguments], data)
+    except (ArgumentError, ValueError) as error:
+        if (message := explain(error)) is None:
+            raise
+        raise InputError(message) from None
     return Run(cli.folder, cli.results, cli.model.eval())
 
 
@@ -113,10 +129,6 @@ class TrainingCLI(LightningCLI):
             self.subcommand == "fit" or options.ckpt_path,
             f"njode {self.subcommand} needs --ckpt_path RUN/best.ckpt.",
         )
-        require(
-            self._data is not None or options.data,
-            "The config has no data. See `njode configs` for complete ones.",
-        )
         options.pop("config", None)
         resolved = yaml.safe_load(self._parser(self.subcommand).dump(options, skip_none=False))
         self._resolved = {key: value for key, value in resolved.items() if key not in _SUBCOMMAND_ARGUMENTS}
@@ -136,22 +148,26 @@ class TrainingCLI(LightningCLI):
             shared: dict[str, Any] = {"dirpath": self.folder, "enable_version_counter": False}
             # `last` goes second, so that it records the state of `best`.
             standard += [
-                ModelCheckpoint(
+                RunCheckpoint(
                     filename="best",
                     monitor=options.monitor,
                     mode=options.monitor_mode,
                     save_on_train_epoch_end=None,
                     **shared,
                 ),
-                ModelCheckpoint(filename="last", save_on_train_epoch_end=True, **shared),
+                RunCheckpoint(filename="last", save_on_train_epoch_end=True, **shared),
             ]
         if self.subcommand == "fit" and options.patience is not None:
             standard.append(
-                EarlyStopping(options.monitor, patience=options.patience, mode=options.monitor_mode)
+                EarlyStopping(
+                    options.monitor, patience=options.patience, strict=False, mode=options.monitor_mode
+                )
             )
         if config["enable_progress_bar"] is not False and not any(isinstance(c, ProgressBar) for c in own):
             standard.append(TQDMProgressBar(refresh_rate=10))
         loggers = [logger for logger in _listed(config["logger"]) if logger is not True]
+        if config["accelerator"] == "auto" and torch.backends.mps.is_available():
+            config["accelerator"] = "cpu"  # MPS has no float64 for the times
         config["default_root_dir"] = self.folder
         config["callbacks"] = [*standard, *own, _RecordConfig(self._resolved)]
         config["logger"] = config["logger"] is not False and [MetricsFile(self.folder), *loggers]

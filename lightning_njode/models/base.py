@@ -134,6 +134,10 @@ class Forecaster(LightningModule, metaclass=_SizedWhenComplete):
             f"trainer.precision={self.trainer.precision} is not supported: thousands of small steps and "
             "covariance updates lose their meaning in 16 bits. Use 32-true or 64-true.",
         )
+        require(
+            self.trainer.strategy.root_device.type != "mps",
+            "MPS has no float64 for the times. Use accelerator=cpu.",
+        )
         schema = getattr(self.trainer.datamodule, "schema", None)  # type: ignore[attr-defined]
         if schema is not None:
             self.bind(schema).check_data(schema)

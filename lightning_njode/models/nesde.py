@@ -1,4 +1,4 @@
-"""NESDE (Belogolovsky, Greenberg, Eytan and Mannor, 2023)."""
+"""NESDE (Belogolovsky, Greenberg, Eitan and Mannor, 2023)."""
 
 from typing import Any
 

@@ -14,7 +14,11 @@ from torch import Tensor, nn
 from lightning_njode.errors import require, require_choice, require_positive
 
 Activation = Literal["tanh", "silu", "relu"]
-ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {"tanh": torch.tanh, "silu": nn.functional.silu, "relu": torch.relu}
+ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "tanh": torch.tanh,
+    "silu": nn.functional.silu,
+    "relu": torch.relu,
+}
 
 
 def check_layout(width: int, depth: int, activation: str, dropout: float = 0.0) -> None:

@@ -1,5 +1,7 @@
 """The drift and diffusion networks, which every kind of inference shares."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
@@ -54,13 +56,17 @@ class TorchSDE:
         return (drift * self.pace).flatten(0, 1), (diffusion * root).flatten(0, 1)
 
 
-class GivenNoise:
-    """A Brownian motion for torchsde whose one increment is already drawn."""
+class Increments:
+    """A Brownian motion for torchsde that is read once, forwards. `draw` gives standard normals.
+
+    torchsde's own motion can be read in any order, for which it builds a tree as fine as the shortest
+    step. A step that is only a rounding error then exhausts the memory.
+    """
 
     levy_area_approximation = "none"
 
-    def __init__(self, increment: Tensor) -> None:
-        self.increment, self.shape = increment, increment.shape
+    def __init__(self, shape: torch.Size, draw: Callable[[], Tensor]) -> None:
+        self.shape, self.draw = shape, draw
 
-    def __call__(self, *_: object, **__: object) -> Tensor:
-        return self.increment
+    def __call__(self, start: Tensor, end: Tensor) -> Tensor:
+        return self.draw() * (end - start) ** 0.5

@@ -5,7 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from lightning_njode.models.nsde.dynamics import GivenNoise, TorchSDE
+from lightning_njode.models.nsde.dynamics import Increments, TorchSDE
 from lightning_njode.numerics import cubature, gaussian
 from lightning_njode.numerics.cubature import SDE
 from lightning_njode.numerics.solvers import ode_step
@@ -65,7 +65,8 @@ class Particles:
     def step(self, sde: SDE, carried: Tensor, elapsed: Tensor, dt: Tensor) -> Tensor:
         import torchsde
 
-        noise = GivenNoise(self._noise(1 + (elapsed[:, 0] / self.step_size).round()).flatten(0, 1))
+        draws = self._noise(1 + (elapsed[:, 0] / self.step_size).round()).flatten(0, 1)
+        noise = Increments(draws.shape, lambda: draws)
         start, unit = carried.reshape(-1, self.shape[1]), carried.new_tensor([0, 1])
         return torchsde.sdeint(TorchSDE(sde, dt, self.full), start, unit, noise, "euler", dt=1)[-1].view_as(
             carried

@@ -9,7 +9,7 @@ from lightning_njode.batch import Batch, Forecast
 from lightning_njode.errors import require, require_choice, require_positive
 from lightning_njode.models.filter import Filter, Memory, Sweep
 from lightning_njode.models.networks import MLP, Activation, check_layout
-from lightning_njode.models.nsde.dynamics import Dynamics, TorchSDE
+from lightning_njode.models.nsde.dynamics import Dynamics, Increments, TorchSDE
 from lightning_njode.models.nsde.encoders import FrameEncoder, RecurrentEncoder
 from lightning_njode.models.nsde.inference import Method, Moments, Particles
 from lightning_njode.models.nsde.snippets import random_snippets
@@ -145,7 +145,9 @@ class DeterministicNSDE(Filter):
             *self._carrier.moments(final.moving)
         )
         sde = TorchSDE(self.dynamics.given(final.held), start.new_ones(len(batch), 1), self.full)
-        states = torchsde.sdeint(sde, start.reshape(-1, size), ts, method="euler", dt=self.step_size)[1:]
+        start = start.reshape(-1, size)
+        noise = Increments(start.shape, lambda: torch.randn_like(start))
+        states = torchsde.sdeint(sde, start, ts, noise, "euler", dt=self.step_size)[1:]
         paths = self._decode(states).unflatten(1, (len(batch), count)).permute(2, 1, 0, 3)
         return self.schema.restore(Forecast(paths), batch.values.dtype).mean
 
