@@ -102,6 +102,11 @@ def test_series_may_be_empty_single_or_start_partly_observed(name):
     same(model.predict(no_rows, QUERIES)[:1], model.predict(batch, QUERIES)[:1])
 
 
+def test_without_covariates_batch_mates_change_nothing_either(name):
+    model, batch = make_model(name, Schema.plain(3)), random_batch(covariates=False)
+    same(model.predict(batch[2:3], QUERIES[2:3]), model.predict(batch, QUERIES)[2:3])
+
+
 def test_late_times_keep_their_precision(model):
     batch, shift = random_batch(), 1.7e9  # float32 would round these to two minutes
     same(

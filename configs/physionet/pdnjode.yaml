@@ -3,4 +3,4 @@ model:
   class_path: lightning_njode.PDNJODE
   init_args:
     signature_level: 2
-    signature: {channels: [GCS, HR, FiO2, Temp, Urine], compress: true}
+    signature: {channels: [GCS, HR, FiO2], compress: true}

@@ -14,7 +14,7 @@ _NOISE_FLOOR = 1e-8
 
 
 class Personal(NamedTuple):
-    """What depends on the context alone. All float64."""
+    """What depends on the context alone. All float64, with N = 1 if there is no context."""
 
     prior_mean: Tensor  # [N, S]
     prior_covariance: Tensor  # [N, S, S]
@@ -24,7 +24,10 @@ class Personal(NamedTuple):
 
 
 class Generated(nn.Module):
-    """Named tensors, each a learnt value plus a linear function of an embedding that starts at zero."""
+    """Named tensors, each a learnt value plus a linear function of an embedding that starts at zero.
+
+    Without an embedding or a shift, all series share one row, so that it is only factorised once.
+    """
 
     def __init__(self, embedding_size: int, **initial: Tensor) -> None:
         super().__init__()
@@ -33,7 +36,7 @@ class Generated(nn.Module):
         self.slope = nn.Parameter(torch.zeros(embedding_size, len(self.base))) if embedding_size else None
 
     def forward(self, embedding: Tensor, shift: Tensor | float = 0.0) -> list[Tensor]:
-        flat = self.base.double().expand(len(embedding), -1) + shift
+        flat = self.base.double()[None] + shift
         if self.slope is not None:
             flat = flat + embedding @ self.slope.double() / len(self.slope)
         parts = flat.split([shape.numel() for shape in self.shapes], -1)

@@ -96,7 +96,7 @@ class NESDE(Filter):
         """The eigenvalues of A after each series' last event, [B, S], per unit of the data's time."""
         final = self._filter(self.timeline(batch.history())).final
         spectrum, _ = self.hypernetwork.of_state(self._parts(final)[1], *gaussian.unpack(final.moving))
-        return spectrum.values.to(torch.complex128) / self.schema.time_unit
+        return spectrum.values.to(torch.complex128).expand(len(batch), -1) / self.schema.time_unit
 
     def _filter(self, timeline: Timeline, initial: State | None = None) -> Trajectory:
         """The moments move; the control and the context's embedding are held."""
@@ -104,9 +104,8 @@ class NESDE(Filter):
         if initial is None:
             embedding = network.embed(timeline.context)
             idle = embedding.new_zeros(len(timeline), len(self.schema.controls))
-            initial = State(
-                gaussian.pack(*network.of_context(embedding)[:2]), torch.cat([idle, embedding], -1)
-            )
+            prior = gaussian.pack(*network.of_context(embedding)[:2]).expand(len(timeline), -1)
+            initial = State(prior, torch.cat([idle, embedding], -1))
         parts = (
             events.values,
             events.mask,
