@@ -16,7 +16,7 @@ def main() -> None:
     parser.add_argument("--config", default="black_scholes/njode")
     parser.add_argument("--sizes", type=int, nargs="+", default=[200, 1600, 12_800])
     parser.add_argument("--widths", type=int, nargs="+", default=[2, 8, 32])
-    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--seeds", type=int, default=1)
     add_shared_options(parser)
     options, jobs = parser.parse_args(), []
     for size, width, seed in product(options.sizes, options.widths, range(options.seeds)):

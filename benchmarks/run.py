@@ -45,7 +45,7 @@ class Job:
                 command, env=one_thread, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
             )
             write_text(self.folder / "log.txt", done.stdout)
-            print(f"{self.folder}: {done.stdout.splitlines()[-1] if done.returncode else 'done'}", flush=True)
+            print(f"{self.folder}: {'failed; see log.txt there' if done.returncode else 'done'}", flush=True)
         finished = self.results_file()
         return json.loads(finished.read_text()) if finished else {}
 

@@ -29,6 +29,8 @@ variants:
     noise_adapted: {fit: noisy_brownian/pdnjode}
     noise_equivalent: {fit: noisy_brownian/pdnjode --model.objective.form equivalent}
     noise_original: {fit: noisy_brownian/pdnjode --model.objective.form original}
+    noise_2d_adapted: {fit: noisy_brownian/pdnjode_correlated}
+    noise_2d_original: {fit: noisy_brownian/pdnjode_correlated --model.objective.form original}
     gru_black_scholes: {fit: black_scholes/gru_ode_bayes}
     gru_ornstein_uhlenbeck: {fit: ornstein_uhlenbeck/gru_ode_bayes, published: "3e-5"}
     gru_heston: {fit: heston/gru_ode_bayes}
@@ -64,7 +66,7 @@ lotka_volterra:
   rows:
     cubature: {fit: lotka_volterra/nsde --trainer.callbacks+ benchmarks.probes.JointNLL, published: "0.76, 1.65"}
     linearised: {fit: lotka_volterra/nsde --trainer.callbacks+ benchmarks.probes.JointNLL --model.inference linearised, published: "0.77, 1.79"}
-    ode_cubature: {fit: lotka_volterra/nsde --trainer.callbacks+ benchmarks.probes.JointNLL --model.inference ode_cubature, published: "0.82, 1.68"}
+    ode_cubature: {fit: lotka_volterra/nsde --trainer.callbacks+ benchmarks.probes.JointNLL --model.inference ode_cubature --model.optimization.lr 0.005, published: "0.82, 1.68"}
     ode_linearised: {fit: lotka_volterra/nsde --trainer.callbacks+ benchmarks.probes.JointNLL --model.inference ode_linearised, published: "0.78, 1.76"}
     monte_carlo: {fit: lotka_volterra/nsde --trainer.callbacks+ benchmarks.probes.JointNLL --model.inference monte_carlo, published: "0.81, 2.38"}
 bimodal:
@@ -74,7 +76,7 @@ bimodal:
 mocap:
   scores: [test/mse, test/mean_mse, test/last_value_mse, test/coverage_90]
   rows:
-    nsde: {fit: mocap/nsde --data.path DATA/mocap35, published: "4.75 best, 6.62 mean"}
+    nsde: {fit: mocap/nsde --data.path DATA/mocap35, published: "4.75 best, 6.62 mean", seeds: 3}
 physionet:
   scores: [test/mse, test/last_value_mse, test/mean_mse]
   rows:

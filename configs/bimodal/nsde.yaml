@@ -2,8 +2,10 @@ model:
   class_path: lightning_njode.DeterministicNSDE
   init_args:
     step_size: 0.1
-    snippet: 10
-    optimization: {lr: 0.01}
+    depth: 1
+    activation: tanh
+    snippet: 2  # over the paper's ten steps, a Gaussian blurs the shallow dip between the modes
+    optimization: {lr: 0.1}
 data:
   class_path: lightning_njode.datamodules.SyntheticDataModule
   init_args:
@@ -21,5 +23,6 @@ data:
     train_size: 128
     val_size: 32
     test_size: 128
-    batch_size: 16
-trainer: {max_epochs: 40, check_val_every_n_epoch: 10, gradient_clip_val: 1.0}
+    batch_size: 64
+    standardize: false
+trainer: {max_epochs: 400, check_val_every_n_epoch: 400, gradient_clip_val: 1.0}
