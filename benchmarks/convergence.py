@@ -42,6 +42,8 @@ def main() -> None:
             axis.loglog(x, curve.mean(1), "o-", label=f"{name} {value}")
             axis.fill_between(x, curve.min(1), curve.max(1), alpha=0.15)
         axis.set(xlabel=x_name, ylabel="evaluation metric")
+        axis.set_xticks(x, [str(value) for value in x])
+        axis.set_xticks([], minor=True)
         axis.legend(frameon=False)
     save_figure(figure, options.out / "convergence.png")
     rows = [

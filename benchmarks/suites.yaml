@@ -66,7 +66,7 @@ lotka_volterra:
   rows:
     cubature: {fit: lotka_volterra/nsde --trainer.callbacks+ benchmarks.probes.JointNLL, published: "0.76, 1.65"}
     linearised: {fit: lotka_volterra/nsde --trainer.callbacks+ benchmarks.probes.JointNLL --model.inference linearised, published: "0.77, 1.79"}
-    ode_cubature: {fit: lotka_volterra/nsde --trainer.callbacks+ benchmarks.probes.JointNLL --model.inference ode_cubature --model.optimization.lr 0.005, published: "0.82, 1.68"}
+    ode_cubature: {fit: lotka_volterra/nsde --trainer.callbacks+ benchmarks.probes.JointNLL --model.inference ode_cubature --model.diffusion diagonal, published: "0.82, 1.68"}
     ode_linearised: {fit: lotka_volterra/nsde --trainer.callbacks+ benchmarks.probes.JointNLL --model.inference ode_linearised, published: "0.78, 1.76"}
     monte_carlo: {fit: lotka_volterra/nsde --trainer.callbacks+ benchmarks.probes.JointNLL --model.inference monte_carlo, published: "0.81, 2.38"}
 bimodal:
