@@ -1,9 +1,7 @@
 """The `njode` command."""
 
 import logging
-import re
 import sys
-import warnings
 from importlib.metadata import version
 from pathlib import Path
 
@@ -59,18 +57,10 @@ def _dispatch(command: str, options: list[str]) -> None:
 
 
 def _report_plainly() -> None:
-    """Show this library's notices, and hide Lightning's advice where it does not apply."""
+    """Show this library's notices, and only Lightning's warnings."""
     notices = logging.getLogger("lightning_njode")
     notices.setLevel(logging.INFO)
     if not notices.hasHandlers():
         notices.addHandler(logging.StreamHandler())
     for name in ("lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.seed"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    for advice in (
-        "does not have many workers",
-        "LeafSpec",
-        "callbacks used to create the checkpoint",
-        "exists and is not empty",
-        "smaller than the logging interval",
-    ):
-        warnings.filterwarnings("ignore", message=f".*{re.escape(advice)}")

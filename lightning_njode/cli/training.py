@@ -34,6 +34,14 @@ _TRAINER_DEFAULTS = {
     "num_sanity_val_steps": 0,
     "enable_model_summary": False,
 }
+_NEEDLESS_ADVICE = (
+    "LightningCLI's args parameter",
+    "does not have many workers",
+    "LeafSpec",
+    "callbacks used to create the checkpoint",
+    "exists and is not empty",
+    "smaller than the logging interval",
+)
 # Without these, a saved config suits every subcommand.
 _SUBCOMMAND_ARGUMENTS = ("ckpt_path", "weights_only", "verbose", "return_predictions")
 
@@ -87,7 +95,8 @@ class TrainingCLI(LightningCLI):
         arguments, self._title = with_configs_read(arguments, own_data=data is not None)
         self._data, self.folder = data, Path()
         self.results: dict[str, float] = {}
-        warnings.filterwarnings("ignore", message="LightningCLI's args parameter")
+        for advice in _NEEDLESS_ADVICE:
+            warnings.filterwarnings("ignore", message=f".*{advice}")
         try:
             super().__init__(
                 Forecaster,

@@ -6,8 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lightning_njode.models.njode.fast import linear
 from lightning_njode.models.njode.fast.network import GROUP
 from lightning_njode.models.njode.fast.simd import LANES
+
+padded = linear.padded.py_func
 
 
 class Packing(NamedTuple):
@@ -17,10 +20,6 @@ class Packing(NamedTuple):
     places: np.ndarray  # each entry's place in the kernel's gradient
     offsets: tuple[tuple[int, int, int, int, int], ...]  # the last five fields of each `Net`
     queue_size: int
-
-
-def padded(size: int) -> int:
-    return -(-size // LANES) * LANES
 
 
 @lru_cache(maxsize=16)
