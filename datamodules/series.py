@@ -49,6 +49,10 @@ class Ragged:
                 padded[name][beyond] = _PADDING.get(name, 0)
         return padded
 
+    def series(self) -> Tensor:
+        """The series of each of `rows`."""
+        return torch.arange(len(self.lengths)).repeat_interleave(self.lengths)
+
     def rows(self) -> Tensor:
         """The rows of all series, in order."""
         shift = self.starts - (self.lengths.cumsum(0) - self.lengths)
@@ -112,7 +116,7 @@ class SeriesSet:
         """Make targets of up to `most` rows after the time `last_fed`, for data without controls."""
         rows, history = self.history.rows(), self.history
         require(not {"control", "dose"} & set(history.columns), "held_out would hide future controls.")
-        series = torch.arange(len(self)).repeat_interleave(history.lengths)
+        series = history.series()
         early = history.columns["times"][rows] <= (
             last_fed[series] if isinstance(last_fed, Tensor) else last_fed
         )
@@ -136,8 +140,7 @@ class SeriesSet:
 
     def gaps(self) -> Tensor:
         """The times between consecutive rows of the same series."""
-        series = torch.arange(len(self)).repeat_interleave(self.history.lengths)
-        return self.column("times").diff()[series.diff() == 0]
+        return self.column("times").diff()[self.history.series().diff() == 0]
 
 
 def _tensor(values: Sequence[int] | np.ndarray | Tensor) -> Tensor:

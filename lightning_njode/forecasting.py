@@ -125,7 +125,7 @@ def _ahead(table: Table, horizon: Any, step: Any) -> tuple[np.ndarray, np.ndarra
         f"the limit is {_MOST_QUERIES:,}. Lengthen the step.",
     )
     times, measured = data.column("times"), data.column("mask").any(-1)
-    series = torch.arange(len(data)).repeat_interleave(data.history.lengths)
+    series = data.history.series()
     last = times[data.history.starts].scatter_reduce(0, series[measured], times[measured], "amax").numpy()
     offsets = np.minimum(step * np.arange(1, math.ceil(count - 2e-9) + 1), horizon)
     return np.arange(len(data)).repeat(len(offsets)), (last[:, None] + offsets).ravel()

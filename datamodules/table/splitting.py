@@ -29,7 +29,7 @@ def split_by_series(
 def split_by_time(data: SeriesSet, val: float, test: float) -> Splits:
     """Cut all series at the same two times. A later part starts from the last row before it, unscored."""
     times, history = data.column("times").numpy(), data.history
-    series = np.repeat(np.arange(len(data)), history.lengths.numpy())
+    series = history.series().numpy()
     cuts = np.quantile(times, [1 - val - test, 1 - test], method="lower")
     ends = [torch.from_numpy(np.bincount(series[times <= cut], minlength=len(data))) for cut in cuts]
     edges, splits = [torch.zeros_like(ends[0]), *ends, history.lengths], {}

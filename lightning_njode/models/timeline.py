@@ -93,7 +93,8 @@ def build_timeline(
     earlier timeline.
     """
     _check_times(batch.times, queries)
-    rows = _rows(batch, schema, dtype, withheld)
+    scaled = schema.scale(batch, dtype)
+    rows = _rows(scaled, schema, withheld)
     length = batch.times.shape[1]
     if queries is not None:
         blank = batch.mask.new_zeros(*queries.shape, len(schema.channels))
@@ -107,8 +108,8 @@ def build_timeline(
     )
 
     static = rows.values.new_zeros(len(batch), len(schema.context))
-    if batch.context is not None and batch.context.ndim == 2:
-        static = schema.scale(batch, dtype).context.nan_to_num()  # type: ignore[union-attr]
+    if scaled.context is not None and scaled.context.ndim == 2:
+        static = scaled.context.nan_to_num()
     if start is None:
         unknown = rows.held.new_full((len(batch), rows.held.shape[-1]), math.nan)
         start = Position(rows.times.new_full((len(batch),), math.nan), unknown)
@@ -176,8 +177,8 @@ def _check_times(times: Tensor, queries: Tensor | None) -> None:
         require(queries.isfinite().all(), "Query times must be finite.")
 
 
-def _rows(batch: Batch, schema: Schema, dtype: torch.dtype, withheld: Tensor | None) -> _Rows:
-    batch = schema.scale(batch, dtype)
+def _rows(batch: Batch, schema: Schema, withheld: Tensor | None) -> _Rows:
+    """`batch` is already in model units."""
     fed = batch.mask & schema.per_channel("fed", batch.mask)
     none = batch.values[..., :0]
     context = batch.context
@@ -197,7 +198,8 @@ def _rows(batch: Batch, schema: Schema, dtype: torch.dtype, withheld: Tensor | N
 
 def _unfed(targets: Targets, schema: Schema, like: _Rows) -> _Rows:
     channels_only = replace(schema, controls=(), doses=(), context=())
-    rows = _rows(Batch(targets.times, targets.values, targets.mask), channels_only, like.values.dtype, None)
+    scaled = channels_only.scale(Batch(targets.times, targets.values, targets.mask), like.values.dtype)
+    rows = _rows(scaled, channels_only, None)
     shape = targets.times.shape
     return rows._replace(
         fed=torch.zeros_like(rows.fed),
