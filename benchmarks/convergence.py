@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from benchmarks.run import Job, add_shared_options, markdown, run_all
-from lightning_njode.plotting import new_figure, save_figure
+from lightning_njode.callbacks.drawing import new_figure, save_figure
 
 BATCH, STEPS = 100, 1500  # every run takes the same number of steps
 

@@ -9,8 +9,8 @@ from lightning import Callback, Trainer
 
 from lightning_njode import Batch
 from lightning_njode.callbacks import Scores
+from lightning_njode.callbacks.drawing import new_figure
 from lightning_njode.callbacks.publishing import publish_figure
-from lightning_njode.plotting import new_figure
 
 
 class EigenvalueError(Callback):

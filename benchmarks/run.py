@@ -20,7 +20,7 @@ from typing import Any
 
 import yaml
 
-from lightning_njode.files import write_text
+from lightning_njode.core.files import write_text
 
 HERE = Path(__file__).parent
 

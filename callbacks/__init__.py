@@ -5,6 +5,10 @@ from lightning import Callback
 from lightning_njode.callbacks.accuracy import EvaluationMetric, ForecastError, LossComparison
 from lightning_njode.callbacks.calibration import Calibration
 from lightning_njode.callbacks.classification import Classification
+from lightning_njode.callbacks.drawing import MOST_SERIES as MOST_SERIES
+from lightning_njode.callbacks.drawing import plot_forecasts as plot_forecasts
+from lightning_njode.callbacks.drawing import save_figure as save_figure
+from lightning_njode.callbacks.drawing import spanning_times as spanning_times
 from lightning_njode.callbacks.plots import ForecastPlots
 from lightning_njode.callbacks.predictions import PredictionWriter
 from lightning_njode.callbacks.scores import Scores

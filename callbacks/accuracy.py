@@ -6,9 +6,9 @@ from typing import Any
 
 from lightning import Trainer
 
-from lightning_njode.batch import Batch
+from lightning_njode.callbacks.metrics import sum_and_count
 from lightning_njode.callbacks.scores import Contribution, Scores, datamodule_of
-from lightning_njode.metrics import sum_and_count
+from lightning_njode.core import Batch
 
 
 class LossComparison(Scores):

@@ -5,11 +5,11 @@ from typing import Any
 
 from lightning import Trainer
 
-from lightning_njode.batch import Batch
+from lightning_njode.callbacks.drawing import new_figure
+from lightning_njode.callbacks.metrics import sum_and_count
 from lightning_njode.callbacks.publishing import publish_figure
 from lightning_njode.callbacks.scores import Contribution, Scores
-from lightning_njode.metrics import sum_and_count
-from lightning_njode.plotting import new_figure
+from lightning_njode.core import Batch
 
 _LEVELS = (10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 99)
 

@@ -8,9 +8,9 @@ from lightning import Callback, Trainer
 from torchmetrics import CatMetric
 from torchmetrics.functional.classification import multiclass_f1_score
 
-from lightning_njode.batch import Batch
+from lightning_njode.callbacks.drawing import new_figure
 from lightning_njode.callbacks.publishing import publish_figure
-from lightning_njode.plotting import new_figure
+from lightning_njode.core import Batch
 
 
 class Classification(Callback):

@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from lightning import Callback, Trainer
 
-from lightning_njode.batch import Batch
+from lightning_njode.callbacks.drawing import MOST_SERIES, new_figure, plot_forecasts, spanning_times
 from lightning_njode.callbacks.predictions import labeller_of, scored_rows
 from lightning_njode.callbacks.publishing import publish_figure, publish_table
-from lightning_njode.frames import labelled
-from lightning_njode.plotting import MOST_SERIES, new_figure, plot_forecasts, spanning_times
+from lightning_njode.core import Batch
+from lightning_njode.tables import labelled
 
 
 class ForecastPlots(Callback):

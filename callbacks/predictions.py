@@ -7,11 +7,9 @@ import pandas as pd
 import torch
 from lightning import Callback, Trainer
 
-from lightning_njode.batch import Batch, Forecast
 from lightning_njode.callbacks.scores import datamodule_of
-from lightning_njode.files import write_csv
-from lightning_njode.frames import Labeller, forecast_rows, labelled, plain_labels
-from lightning_njode.schema import Schema
+from lightning_njode.core import Batch, Forecast, Schema, write_csv
+from lightning_njode.tables import Labeller, forecast_rows, labelled, plain_labels
 
 
 class PredictionWriter(Callback):

@@ -7,7 +7,7 @@ import pandas as pd
 from lightning import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger, WandbLogger
 
-from lightning_njode.plotting import save_figure
+from lightning_njode.callbacks.drawing import save_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

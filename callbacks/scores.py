@@ -6,8 +6,8 @@ from typing import Any
 from lightning import Callback, Trainer
 from torch import Tensor
 
-from lightning_njode.batch import Batch
-from lightning_njode.metrics import Ratios
+from lightning_njode.callbacks.metrics import Ratios
+from lightning_njode.core import Batch
 
 # A score's name, and what one batch adds to its numerator and denominator.
 Contribution = tuple[str, Tensor | float, Tensor | float]

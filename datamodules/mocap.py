@@ -7,12 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from lightning_njode.batch import Batch
-from lightning_njode.datamodules.base import SeriesDataModule, Splits
-from lightning_njode.datamodules.scaling import fit_schema
-from lightning_njode.datamodules.series import SeriesSet
-from lightning_njode.errors import InputError, require
-from lightning_njode.schema import Schema
+from lightning_njode.core import Batch, InputError, Schema, SeriesSet, require
+from lightning_njode.datamodules.base import SeriesDataModule, Splits, fit_schema
 
 _KEYS = {"train": ("train", "Xtr"), "val": ("validation", "Xval"), "test": ("test", "Xtest")}
 

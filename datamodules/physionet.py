@@ -12,12 +12,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from lightning_njode.datamodules.base import SeriesDataModule, Splits
-from lightning_njode.datamodules.scaling import fit_schema
-from lightning_njode.datamodules.series import Ragged, SeriesSet
-from lightning_njode.datamodules.storage import Arrays, cache_folder, cached, download
-from lightning_njode.errors import InputError, require
-from lightning_njode.schema import Schema
+from lightning_njode.core import InputError, Ragged, Schema, SeriesSet, require
+from lightning_njode.datamodules.base import (
+    Arrays,
+    SeriesDataModule,
+    Splits,
+    cache_folder,
+    cached,
+    download,
+    fit_schema,
+)
 
 URL = "https://physionet.org/files/challenge-2012/1.0.0/"
 SETS = ("set-a", "set-b")

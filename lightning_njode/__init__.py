@@ -1,23 +1,26 @@
 """Continuous-time forecasts with uncertainty for irregularly sampled, partly observed time series."""
 
+import importlib as _importlib
+import typing as _typing
 from pathlib import Path as _Path
 
 # In a checkout, `datamodules`, `callbacks` and `configs` lie beside this folder and not inside it.
 if not (_Path(__file__).parent / "datamodules").is_dir():
     __path__.append(str(_Path(__file__).parent.parent))
 
-from lightning_njode.batch import Batch, Forecast
-from lightning_njode.cli.training import fit
-from lightning_njode.errors import InputError, NumericalError
-from lightning_njode.forecasting import forecast
-from lightning_njode.models.base import Forecaster
-from lightning_njode.models.gru_ode_bayes import GRUODEBayes
-from lightning_njode.models.last_value import LastValue
-from lightning_njode.models.nesde import NESDE
-from lightning_njode.models.njode.model import NJODE, PDNJODE
-from lightning_njode.models.nsde.model import DeterministicNSDE
-from lightning_njode.schema import Schema
-from lightning_njode.streaming import Stream
+if _typing.TYPE_CHECKING:
+    from lightning_njode.core import Batch, Forecast, InputError, NumericalError, Schema
+    from lightning_njode.inference import Stream, forecast
+    from lightning_njode.models import (
+        NESDE,
+        NJODE,
+        PDNJODE,
+        DeterministicNSDE,
+        Forecaster,
+        GRUODEBayes,
+        LastValue,
+    )
+    from lightning_njode.training import fit
 
 __all__ = [
     "NESDE",
@@ -36,3 +39,19 @@ __all__ = [
     "fit",
     "forecast",
 ]
+
+_ROOMS = ("core", "models", "datamodules", "callbacks", "inference", "training")
+
+
+def __getattr__(name: str) -> _typing.Any:
+    """Import on first use, so that `njode --help` need not wait for torch."""
+    if name in _ROOMS:
+        return _importlib.import_module(f"{__name__}.{name}")
+    for room in map(__getattr__, _ROOMS if name in __all__ else ()):
+        if hasattr(room, name):
+            return getattr(room, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

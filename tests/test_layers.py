@@ -1,30 +1,58 @@
-"""Imports point one way."""
+"""Imports point one way, and enter a room through an `__init__.py`."""
 
-import re
+import ast
 
+import pytest
 from helpers import ROOT
 
-FRONT_ENDS = ("cli", "forecasting", "streaming", "simulator", "__main__", "__init__")
+TIERS = (
+    ("numerics", "configs"),
+    ("core",),
+    ("kernels", "tables"),
+    ("models", "datamodules", "callbacks"),
+    ("training", "inference"),
+    ("cli",),
+)
+TIER = {room: tier for tier, rooms in enumerate(TIERS) for room in rooms}
+FRONT = {"__init__.py", "__main__.py", "files.py", "simulator.py"}
 
 
-def layer(name):
-    if name in FRONT_ENDS:
-        return 4
-    return {"errors": 0, "numerics": 1, "models": 3, "datamodules": 3, "callbacks": 3, "configs": 3}.get(
-        name, 2
-    )
+def folder_of(room):
+    return ROOT / room if room in ("datamodules", "callbacks", "configs") else ROOT / "lightning_njode" / room
 
 
-def test_no_module_imports_from_above_or_beside_it():
-    checked = 0
-    for folder in ("lightning_njode", "datamodules", "callbacks"):
-        for path in (ROOT / folder).rglob("*.py"):
-            own = (
-                path.relative_to(ROOT / folder).with_suffix("").parts[0]
-                if folder == "lightning_njode"
-                else folder
+def imports_in(path):
+    """The library's modules that a file imports, each as the parts after `lightning_njode`."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{path} has a relative import"
+            names = (
+                [node.module] if isinstance(node, ast.ImportFrom) else [alias.name for alias in node.names]
             )
-            for used in re.findall(r"from lightning_njode(?:\.| import )(\w+)", path.read_text()):
-                checked += 1
-                assert used == own or layer(used) < layer(own) or layer(used) == layer(own) != 3, (path, used)
-    assert checked > 300
+            yield from (name.split(".")[1:] for name in names if name.split(".")[0] == "lightning_njode")
+
+
+@pytest.mark.parametrize("room", TIER)
+def test_a_room_uses_only_the_doors_of_lower_rooms(room):
+    files = list(folder_of(room).rglob("*.py"))
+    assert files
+    for path in files:
+        for parts in imports_in(path):
+            assert parts, f"{path} imports the package's root"
+            if parts[0] != room:
+                assert TIER[parts[0]] < TIER[room], (path, parts)
+                assert folder_of(parts[0]).joinpath(*parts[1:], "__init__.py").is_file(), (path, parts)
+
+
+def test_all_code_is_in_a_room_and_numba_only_in_kernels():
+    found = {path.name for path in (ROOT / "lightning_njode").iterdir()} - {"__pycache__", "py.typed"}
+    assert found <= FRONT | set(TIER)
+    users = {
+        room for room in TIER for path in folder_of(room).rglob("*.py") if "import numba" in path.read_text()
+    }
+    assert users == {"kernels"}
+
+
+def test_the_tests_mirror_the_rooms():
+    tested = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    assert tested == set(TIER)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lightning_njode.core import require, require_positive
 from lightning_njode.datamodules.synthetic.process import MarkovProcess, Moments
-from lightning_njode.errors import require, require_positive
 
 
 @dataclass

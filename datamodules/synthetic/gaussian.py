@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lightning_njode.core import require
 from lightning_njode.datamodules.synthetic.process import Moments, Observed, Process
-from lightning_njode.errors import require
 
 _JITTER = 1e-12  # for values that are fixed, such as X(0), or that repeat an earlier one
 

@@ -6,14 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from lightning_njode.batch import Batch, Truth
-from lightning_njode.datamodules.base import SeriesDataModule, Splits
-from lightning_njode.datamodules.scaling import fit_schema
-from lightning_njode.datamodules.series import SeriesSet
+from lightning_njode.core import Batch, Schema, SeriesSet, Truth, require, require_positive
+from lightning_njode.datamodules.base import SeriesDataModule, Splits, fit_schema
 from lightning_njode.datamodules.synthetic.process import Observed, Process
 from lightning_njode.datamodules.synthetic.schemes import Scheme
-from lightning_njode.errors import require, require_positive
-from lightning_njode.schema import Schema
 
 _ORACLE_CHUNK = 1000  # paths; bounds the memory of Gaussian conditioning
 

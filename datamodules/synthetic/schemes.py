@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_njode.errors import require
+from lightning_njode.core import require
 
 
 class Scheme:

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from lightning_njode.core import require
 from lightning_njode.datamodules.synthetic.process import Process
-from lightning_njode.errors import require
 
 
 class SDEProcess(Process):

@@ -7,14 +7,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from lightning_njode.datamodules.base import SeriesDataModule, Splits
-from lightning_njode.datamodules.scaling import fit_schema
-from lightning_njode.datamodules.table.layout import Format, Layout
-from lightning_njode.datamodules.table.parsing import Table, read_table
-from lightning_njode.datamodules.table.roles import among
+from lightning_njode.core import Schema, require, require_choice
+from lightning_njode.datamodules.base import SeriesDataModule, Splits, fit_schema
 from lightning_njode.datamodules.table.splitting import split_by_series, split_by_time
-from lightning_njode.errors import require, require_choice
-from lightning_njode.schema import Schema
+from lightning_njode.tables import Format, Layout, Table, among, read_table
 
 log = logging.getLogger(__name__)
 

@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from lightning_njode.core import SeriesSet, require
 from lightning_njode.datamodules.base import Splits
-from lightning_njode.datamodules.series import SeriesSet
-from lightning_njode.errors import require
 
 
 def split_by_series(

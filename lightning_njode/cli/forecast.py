@@ -4,10 +4,9 @@ import argparse
 import importlib
 from pathlib import Path
 
+from lightning_njode.core import InputError, require, write_csv
 from lightning_njode.datamodules import Format
-from lightning_njode.errors import InputError, require
-from lightning_njode.files import write_csv
-from lightning_njode.forecasting import forecast
+from lightning_njode.inference import forecast
 
 
 def run_forecast(arguments: list[str]) -> None:

@@ -1,10 +1,17 @@
-"""Option groups, and the models that `lightning_njode` itself does not export."""
+"""Every bundled model. `__all__` has the option groups, and the models that the package itself does not export."""
 
+from lightning_njode.models.base import Forecaster as Forecaster
+from lightning_njode.models.base import Optimization, Withholding
+from lightning_njode.models.baselines.gru_ode_bayes import GRUODEBayes as GRUODEBayes
+from lightning_njode.models.baselines.last_value import LastValue as LastValue
+from lightning_njode.models.nesde.model import NESDE as NESDE
 from lightning_njode.models.njode.cell import Cell
 from lightning_njode.models.njode.classifier import PDNJODEClassifier
 from lightning_njode.models.njode.direct import DirectNJ
+from lightning_njode.models.njode.model import NJODE as NJODE
+from lightning_njode.models.njode.model import PDNJODE as PDNJODE
 from lightning_njode.models.njode.options import Architecture, Inputs, Objective, Signature
-from lightning_njode.models.options import Optimization, Withholding
+from lightning_njode.models.nsde.model import DeterministicNSDE as DeterministicNSDE
 
 __all__ = [
     "Architecture",

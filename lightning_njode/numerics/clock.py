@@ -14,9 +14,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_njode.errors import InputError
-
-MAX_STEPS = 100_000  # per gap
 _SLACK = 1e-6  # in steps: 0.1 + 0.2 is three steps of 0.1, not three and a sliver
 
 
@@ -32,14 +29,6 @@ class State(NamedTuple):
 Step = Callable[[State, Tensor, Tensor], Tensor]
 # (state on arrival, the events' inputs) -> the state after the events
 Jump = Callable[[State, Tensor], State]
-
-
-def require_reachable(gap: float, step_size: float | None) -> None:
-    if step_size is not None and not gap / step_size <= MAX_STEPS:
-        raise InputError(
-            f"A gap between rows, or up to a query, needs {gap / step_size:,.0f} steps; the limit is "
-            f"{MAX_STEPS:,}. Check the times and their unit, or raise step_size (now {step_size:g})."
-        )
 
 
 @dataclass(frozen=True)
@@ -60,7 +49,6 @@ class Schedule:
         """With `step_size=None` each gap is one step."""
         if step_size is None:
             return cls(size, series, event, torch.zeros_like(series), elapsed, 0.0)
-        require_reachable(elapsed.max().item() if len(elapsed) else 0.0, step_size)
         whole = (elapsed / step_size + _SLACK).floor()
         rest = elapsed - whole * step_size
         return cls(size, series, event, whole.long(), rest * (rest > _SLACK * step_size), step_size)

@@ -8,9 +8,11 @@ import math
 import torch
 from torch import Tensor
 
-from lightning_njode.errors import NumericalError
-
 _LOG_2PI = math.log(2 * math.pi)
+
+
+class NumericalError(FloatingPointError):
+    """A loss or a covariance broke down."""
 
 
 def cholesky(covariance: Tensor) -> Tensor:

@@ -1,26 +1,13 @@
 """Signatures of every prefix of a piecewise-linear path: levels 1 and up, in iisignature's order."""
 
-import psutil
 import torch
 from torch import Tensor
 
-from lightning_njode.errors import InputError
 from lightning_njode.numerics.scans import accumulate, previous
 
 
 def signature_size(dimension: int, level: int) -> int:
     return sum(dimension**k for k in range(1, level + 1))
-
-
-def require_room(dimension: int, level: int, copies: int) -> None:
-    """Refuse a signature of which `copies` float32 copies would exceed the machine's memory."""
-    terms, memory = signature_size(dimension, min(level, 200)), psutil.virtual_memory().total
-    if 4 * terms * copies > memory:
-        raise InputError(
-            f"A level-{level} signature of {dimension} coordinates has {terms:,} terms and needs about "
-            f"{4 * terms * copies // 2**30:,} GiB; this machine has {memory // 2**30} GiB. "
-            "Lower signature_level, or name fewer signature.channels."
-        )
 
 
 def prefix_signatures(increments: Tensor, level: int, initial: Tensor, decay: Tensor | None = None) -> Tensor:
@@ -47,12 +34,8 @@ def prefix_signatures(increments: Tensor, level: int, initial: Tensor, decay: Te
 
 def iisignature_prefixes(increments: Tensor, level: int, initial: Tensor) -> Tensor:
     """`prefix_signatures` without decay or gradients, computed by the iisignature package."""
-    try:
-        import iisignature
-    except ImportError:
-        raise InputError(
-            "signature.backend='iisignature' needs: pip install --no-build-isolation iisignature"
-        ) from None
+    import iisignature  # optional
+
     path = torch.nn.functional.pad(increments.detach().double().cumsum(1), (0, 0, 1, 0)).cpu().numpy()
     prefixes = iisignature.sig(path, level, 2)
     start = initial.detach()[:, None].expand(prefixes.shape).cpu().numpy()

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from lightning_njode.models.networks import MLP, Concatenating
-from lightning_njode.numerics.clock import Schedule, State, run_in_turn, run_side_by_side
-from lightning_njode.numerics.solvers import Solver, ode_step
+from lightning_njode.models.base import MLP, Concatenating
+from lightning_njode.numerics import Schedule, Solver, State, ode_step, run_in_turn, run_side_by_side
 
 
 @dataclass(frozen=True)

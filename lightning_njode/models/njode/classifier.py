@@ -5,14 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lightning_njode.batch import Batch
-from lightning_njode.errors import require, require_positive
-from lightning_njode.models.networks import MLP
+from lightning_njode.core import Batch, Schema, require, require_positive
+from lightning_njode.models.base import MLP, Timeline
 from lightning_njode.models.njode.cell import Outputs
 from lightning_njode.models.njode.features import Known
 from lightning_njode.models.njode.model import PDNJODE
-from lightning_njode.models.timeline import Timeline
-from lightning_njode.schema import Schema
 
 _SMALL_TREND = 0.02  # in scaled units; larger trends count by their logarithm
 

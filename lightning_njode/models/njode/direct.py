@@ -5,14 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_njode.batch import Batch
-from lightning_njode.models.filter import Filter, Memory, Sweep
-from lightning_njode.models.networks import MLP, Activation, check_layout
+from lightning_njode.core import Batch, Schema
+from lightning_njode.models.base import MLP, Activation, Filter, Memory, Sweep, Timeline, check_layout
 from lightning_njode.models.njode.features import Features
 from lightning_njode.models.njode.objective import Loss
 from lightning_njode.models.njode.options import Inputs, Objective, Signature
-from lightning_njode.models.timeline import Timeline
-from lightning_njode.schema import Schema
 
 
 class DirectNJ(Filter):

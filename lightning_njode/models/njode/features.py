@@ -1,17 +1,18 @@
 """The inputs that depend on the data alone, computed for all events at once."""
 
 from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import NamedTuple
 
+import psutil
 import torch
 from torch import Tensor
 
-from lightning_njode.errors import require, suggestion
+from lightning_njode.core import InputError, Schema, require, suggestion
+from lightning_njode.models.base import Events
 from lightning_njode.models.njode.options import Inputs, Signature
-from lightning_njode.models.timeline import Events
+from lightning_njode.numerics import accumulate, forward_fill, previous
 from lightning_njode.numerics import signature as signatures
-from lightning_njode.numerics.scans import accumulate, forward_fill, previous
-from lightning_njode.schema import Schema
 
 _SIGNATURE_COPIES = 2000  # weights, their optimiser state and the rows of a small batch
 
@@ -39,7 +40,7 @@ class Features:
             require(
                 name in names, f"signature.channels: there is no channel {name!r}.{suggestion(name, names)}"
             )
-        signatures.require_room(len(self._path_channels) + 1, self.level, _SIGNATURE_COPIES)
+        _require_room(len(self._path_channels) + 1, self.level, _SIGNATURE_COPIES)
 
     @property
     def field_size(self) -> int:
@@ -83,7 +84,7 @@ class Features:
 
     def _signature(self, scan: "_Scan") -> Tensor:
         channels, options = self._path_channels, self.signature
-        signatures.require_room(len(channels) + 1, self.level, 4 * scan.gap.numel())
+        _require_room(len(channels) + 1, self.level, 4 * scan.gap.numel())
         gap = scan.gap[..., None].to(scan.filled)
         moves = scan.filled - previous(scan.filled, scan.start("filled"))
         increments = (
@@ -91,6 +92,10 @@ class Features:
         )
         start = scan.carried.get("signature", gap.new_zeros(len(gap), self._signature_size))
         if options.backend == "iisignature":
+            require(
+                find_spec("iisignature"),
+                "signature.backend='iisignature' needs: pip install --no-build-isolation iisignature",
+            )
             terms = signatures.iisignature_prefixes(increments, self.level, start)
         else:
             decay = None if options.memory is None else (-gap / options.memory).exp()
@@ -129,3 +134,14 @@ def _deviation(scan: _Scan, count: float) -> Tensor:
         for name, terms in ((f"total {count}", scan.values), (f"weight {count}", mask))
     )
     return scan.filled - total / weight.clamp(min=1)
+
+
+def _require_room(dimension: int, level: int, copies: int) -> None:
+    """Refuse a signature of which `copies` float32 copies would exceed the machine's memory."""
+    terms, memory = signatures.signature_size(dimension, min(level, 200)), psutil.virtual_memory().total
+    if 4 * terms * copies > memory:
+        raise InputError(
+            f"A level-{level} signature of {dimension} coordinates has {terms:,} terms and needs about "
+            f"{4 * terms * copies // 2**30:,} GiB; this machine has {memory // 2**30} GiB. "
+            "Lower signature_level, or name fewer signature.channels."
+        )

@@ -7,18 +7,23 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from lightning_njode.batch import Batch
-from lightning_njode.errors import require, require_choice, require_positive
-from lightning_njode.models.filter import Filter, Memory, Sweep
-from lightning_njode.models.networks import MLP, Activation, Concatenating, check_layout
+from lightning_njode.core import Batch, Schema, require, require_choice, require_positive
+from lightning_njode.models.base import (
+    MLP,
+    Activation,
+    Concatenating,
+    Filter,
+    Memory,
+    Sweep,
+    Timeline,
+    check_layout,
+)
 from lightning_njode.models.njode import fast
 from lightning_njode.models.njode.cell import Arrivals, Cell, Outputs, Wiring
 from lightning_njode.models.njode.features import Features, Known
 from lightning_njode.models.njode.objective import Loss
 from lightning_njode.models.njode.options import Architecture, Inputs, Objective, Signature
-from lightning_njode.models.timeline import Timeline
-from lightning_njode.numerics.solvers import STAGES, Solver
-from lightning_njode.schema import Schema
+from lightning_njode.numerics import STAGES, Solver
 
 _SMALLEST_STD = 1e-4
 

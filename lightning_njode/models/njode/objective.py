@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from lightning_njode.core import Schema
+from lightning_njode.models.base import Timeline
 from lightning_njode.models.njode.options import Objective
-from lightning_njode.models.timeline import Timeline
-from lightning_njode.numerics.scans import forward_fill
-from lightning_njode.schema import Schema
+from lightning_njode.numerics import forward_fill
 
 _ROOT_GUARD = 1e-10  # keeps the square root differentiable at zero
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from lightning_njode.errors import require, require_choice, require_positive
-from lightning_njode.models.options import Options
+from lightning_njode.core import require, require_choice, require_positive
+from lightning_njode.models.base import Options
 
 
 @dataclass(frozen=True)

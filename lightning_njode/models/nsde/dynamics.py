@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from lightning_njode.models.networks import MLP, Activation
-from lightning_njode.numerics.cubature import SDE
+from lightning_njode.models.base import MLP, Activation
+from lightning_njode.numerics import SDE
 
 _SMALLEST_DIFFUSION = 1e-4
 

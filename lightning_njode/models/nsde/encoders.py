@@ -3,12 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from lightning_njode.models.filter import Memory
-from lightning_njode.models.gru_ode_bayes import GRUODE
-from lightning_njode.models.networks import MLP, Activation
-from lightning_njode.models.timeline import Events, Timeline
-from lightning_njode.numerics.scans import forward_fill
-from lightning_njode.schema import Schema
+from lightning_njode.core import Schema
+from lightning_njode.models.base import MLP, Activation, Events, Memory, Timeline
+from lightning_njode.models.baselines.gru_ode_bayes import GRUODE
+from lightning_njode.numerics import forward_fill
 
 _SMALLEST_VARIANCE = 1e-6
 

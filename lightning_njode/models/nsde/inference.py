@@ -6,9 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_njode.models.nsde.dynamics import Increments, TorchSDE
-from lightning_njode.numerics import cubature, gaussian
-from lightning_njode.numerics.cubature import SDE
-from lightning_njode.numerics.solvers import ode_step
+from lightning_njode.numerics import SDE, cubature, gaussian, ode_step
 
 Method = Literal["cubature", "linearised", "ode_cubature", "ode_linearised", "monte_carlo"]
 

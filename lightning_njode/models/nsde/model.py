@@ -5,19 +5,22 @@ from typing import Any, Literal, get_args
 import torch
 from torch import Tensor, nn
 
-from lightning_njode.batch import Batch, Forecast
-from lightning_njode.errors import require, require_choice, require_positive
-from lightning_njode.models.filter import Filter, Memory, Sweep
-from lightning_njode.models.networks import MLP, Activation, check_layout
+from lightning_njode.core import Batch, Forecast, Schema, require, require_choice, require_positive
+from lightning_njode.models.base import (
+    MLP,
+    Activation,
+    Filter,
+    Memory,
+    Sweep,
+    Timeline,
+    check_layout,
+    require_reachable,
+)
 from lightning_njode.models.nsde.dynamics import Dynamics, Increments, TorchSDE
 from lightning_njode.models.nsde.encoders import FrameEncoder, RecurrentEncoder
 from lightning_njode.models.nsde.inference import Method, Moments, Particles
 from lightning_njode.models.nsde.snippets import random_snippets
-from lightning_njode.models.timeline import Timeline
-from lightning_njode.numerics import gaussian
-from lightning_njode.numerics.clock import State, Trajectory, require_reachable, run_in_turn, run_side_by_side
-from lightning_njode.numerics.cubature import sigma_points
-from lightning_njode.schema import Schema
+from lightning_njode.numerics import State, Trajectory, gaussian, run_in_turn, run_side_by_side, sigma_points
 
 _DIRAC = 1e-4  # the variance that stands for an exact observation
 

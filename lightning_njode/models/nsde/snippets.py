@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from lightning_njode.batch import Batch
-from lightning_njode.numerics.scans import forward_fill
+from lightning_njode.core import Batch
+from lightning_njode.numerics import forward_fill
 
 
 def random_snippets(batch: Batch, rows: int) -> Batch:

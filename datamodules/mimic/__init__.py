@@ -1,0 +1,1 @@
+"""Heparin and vancomycin dosing from MIMIC-IV."""

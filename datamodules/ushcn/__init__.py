@@ -1,0 +1,1 @@
+"""The USHCN climate benchmark."""

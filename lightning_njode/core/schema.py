@@ -1,0 +1,118 @@
+"""What a DataModule tells a model about its data. A checkpoint stores it as plain values."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from lightning_njode.core.batch import Batch, Forecast
+from lightning_njode.core.errors import InputError
+
+Averaging = Literal["entry", "series", "cell"]
+_GROUPS = ("channels", "controls", "doses", "context")
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One named column. A model sees `(x - center) / scale`, after a logarithm if `log` is set."""
+
+    name: str
+    center: float = 0.0
+    scale: float = 1.0
+    log: bool = False
+    mean: float = 0.0  # of the training data, in its own units: the trivial forecast
+    fed: bool = True  # False for an output-only channel
+    scored: bool = True  # False for an input-only channel
+
+
+@dataclass(frozen=True)
+class Schema:
+    """Names, roles and scaling of a data set, fitted on its training part.
+
+    Attributes:
+        time_unit: The span of data time that a model counts as 1. Step sizes are in this unit.
+        partial: Whether a row may observe some channels and not others.
+        averaging: How the data set's protocol averages errors: pooled over entries, within each series
+            first, or within each (series, channel) cell first, with empty cells counted as zero.
+        longest_gap: The longest time between rows, so that a model can refuse it before training.
+        table: How to read further tables like the training one.
+    """
+
+    channels: tuple[Variable, ...]
+    controls: tuple[Variable, ...] = ()
+    doses: tuple[Variable, ...] = ()
+    context: tuple[Variable, ...] = ()
+    time_unit: float = 1.0
+    partial: bool = True
+    averaging: Averaging = "entry"
+    longest_gap: float = 0.0
+    table: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def plain(cls, channels: int, controls: int = 0, doses: int = 0, context: int = 0) -> "Schema":
+        """Unscaled variables named x0, x1, ...; u0, ...; d0, ...; and c0, ...."""
+        counts = zip("xudc", (channels, controls, doses, context), strict=True)
+        x, u, d, c = (tuple(Variable(f"{letter}{i}") for i in range(n)) for letter, n in counts)
+        return cls(x, u, d, c, partial=channels > 1)
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Schema":
+        variables: dict[str, Any] = {group: tuple(Variable(**v) for v in stored[group]) for group in _GROUPS}
+        return cls(**stored | variables)
+
+    @property
+    def names(self) -> dict[str, list[str]]:
+        return {group: [variable.name for variable in getattr(self, group)] for group in _GROUPS}
+
+    @property
+    def covariate_size(self) -> int:
+        return len(self.controls) + len(self.doses) + len(self.context)
+
+    def per_channel(self, attribute: str, like: Tensor) -> Tensor:
+        """One attribute of every channel, [D], on the device and in the dtype of `like`."""
+        return like.new_tensor([getattr(channel, attribute) for channel in self.channels])
+
+    def scale(self, batch: Batch, dtype: torch.dtype) -> Batch:
+        """The history in model units, with zero under a false mask. Times are left as they are."""
+        values = _scale("values", batch.values, self.channels, batch.mask).to(dtype)
+        groups = {"control": self.controls, "dose": self.doses, "context": self.context}
+        covariates: dict[str, Any] = {
+            name: _scale(name, getattr(batch, name), variables).to(dtype)
+            for name, variables in groups.items()
+            if variables or getattr(batch, name) is not None
+        }
+        return replace(batch.history(), values=values, **covariates)
+
+    def restore(self, forecast: Forecast, dtype: torch.dtype) -> Forecast:
+        """A forecast in model units, taken back to the data's."""
+        mean = forecast.mean.to(dtype)
+        scale = self.per_channel("scale", mean)
+        mean = mean * scale + self.per_channel("center", mean)
+        variance = None if forecast.variance is None else forecast.variance.to(dtype) * scale**2
+        flags = tuple(channel.log for channel in self.channels)
+        if not any(flags):
+            return Forecast(mean, variance)
+        logged = torch.tensor(flags, device=mean.device)
+        spread = torch.zeros_like(mean) if variance is None else variance * logged
+        mean = torch.where(logged, (mean * logged + spread / 2).exp(), mean)
+        if variance is not None:
+            variance = torch.where(logged, mean**2 * spread.expm1(), variance)
+        return Forecast(mean, variance, flags)
+
+
+def _scale(
+    name: str, x: Tensor | None, variables: tuple[Variable, ...], mask: Tensor | None = None
+) -> Tensor:
+    if x is None or x.shape[-1] != len(variables):
+        raise InputError(
+            f"The model expects {len(variables)} columns in Batch.{name} ({[v.name for v in variables]}), "
+            f"but got {0 if x is None else x.shape[-1]}. Give it data like its training data."
+        )
+    if mask is not None:
+        x = torch.where(mask, x, 1)
+    if any(variable.log for variable in variables):
+        logged = torch.tensor([variable.log for variable in variables], device=x.device)
+        x = torch.where(logged, torch.where(logged, x, 1).log(), x)
+    x = (x - x.new_tensor([v.center for v in variables])) / x.new_tensor([v.scale for v in variables])
+    return x if mask is None else torch.where(mask, x, 0)

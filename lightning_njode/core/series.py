@@ -1,0 +1,156 @@
+"""Series stored end to end without padding, and cut into padded batches on demand."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_njode.core.batch import Batch, Targets, Truth
+from lightning_njode.core.errors import require
+
+_PADDING = {"control": torch.nan, "context": torch.nan}  # other columns are padded with zero
+
+
+@dataclass(frozen=True)
+class Ragged:
+    """Named columns [rows, ...], and the range of rows that belongs to each series."""
+
+    columns: dict[str, Tensor]
+    starts: Tensor
+    lengths: Tensor
+
+    @classmethod
+    def of(cls, series: np.ndarray | Tensor, count: int, **columns: np.ndarray | Tensor | None) -> "Ragged":
+        """From rows that are sorted by their `series` number, which is below `count`."""
+        lengths = torch.bincount(_tensor(series), minlength=count)
+        given = {name: _tensor(column) for name, column in columns.items() if column is not None}
+        return cls(given, lengths.cumsum(0) - lengths, lengths)
+
+    def take(self, index: Tensor) -> "Ragged":
+        return replace(self, starts=self.starts[index], lengths=self.lengths[index])
+
+    def part(self, first: Tensor, end: Tensor) -> "Ragged":
+        """The rows from `first` up to `end` of each series."""
+        return replace(self, starts=self.starts + first, lengths=end.minimum(self.lengths) - first)
+
+    def padded(self) -> dict[str, Tensor]:
+        """[series, longest, ...]. Padding repeats a series' last time."""
+        position = torch.arange(max(self.lengths.tolist(), default=1) or 1)
+        rows = self.starts[:, None] + position.minimum(self.lengths[:, None] - 1)
+        beyond = position >= self.lengths[:, None]
+        padded = {}
+        for name, column in self.columns.items():
+            padded[name] = (
+                column[rows.clamp(min=0)] if len(column) else column.new_zeros(*rows.shape, *column.shape[1:])
+            )
+            if name != "times":
+                padded[name][beyond] = _PADDING.get(name, 0)
+        return padded
+
+    def series(self) -> Tensor:
+        """The series of each of `rows`."""
+        return torch.arange(len(self.lengths)).repeat_interleave(self.lengths)
+
+    def rows(self) -> Tensor:
+        """The rows of all series, in order."""
+        shift = self.starts - (self.lengths.cumsum(0) - self.lengths)
+        return torch.arange(int(self.lengths.sum())) + shift.repeat_interleave(self.lengths)
+
+
+@dataclass(frozen=True)
+class SeriesSet:
+    """A data set. Indexing it with a list of positions gives a `Batch`.
+
+    Attributes:
+        history: The columns `times`, `values` and `mask`, and optionally `control`, `dose` and `context`.
+        static: One entry for each series: `ids` always, and optionally `context` and `label`.
+        targets: The columns `times`, `values` and `mask`.
+    """
+
+    history: Ragged
+    static: dict[str, Tensor] = field(default_factory=dict)
+    targets: Ragged | None = None
+
+    def __post_init__(self) -> None:
+        self.static.setdefault("ids", torch.arange(len(self)))
+
+    @classmethod
+    def from_batch(cls, batch: Batch) -> "SeriesSet":
+        """Keep the rows of a padded batch that hold an observation, a control or a dose."""
+        varying = batch.context is not None and batch.context.ndim == 3
+        columns = {name: getattr(batch, name) for name in ("control", "dose", *["context"] * varying)}
+        static = {"context": None if varying else batch.context, "label": batch.label, "ids": batch.ids}
+        if batch.truth is not None:
+            columns |= {"before": batch.truth.before, "after": batch.truth.after}
+            static |= {f"truth_{name}": getattr(batch.truth, name) for name in ("times", "mean", "variance")}
+        kept = batch.mask.any(-1)
+        for name in ("control", "context"):
+            if (held := columns.get(name)) is not None:
+                kept = kept | ~held.isnan().all(-1)
+        if batch.dose is not None:
+            kept = kept | batch.dose.ne(0).any(-1)
+        targets = None if batch.targets is None else _ragged(batch.targets, batch.targets.mask.any(-1), {})
+        return cls(_ragged(batch, kept, columns), {k: v for k, v in static.items() if v is not None}, targets)
+
+    def __len__(self) -> int:
+        return len(self.history.starts)
+
+    def __getitem__(self, positions: Sequence[int] | Tensor) -> Batch:
+        chosen = self.take(positions)
+        fields = chosen.history.padded() | chosen.static
+        truth = None
+        if "truth_mean" in fields:
+            parts = ("truth_times", "truth_mean", "before", "after")
+            truth = Truth(*(fields.pop(name) for name in parts), variance=fields.pop("truth_variance", None))  # type: ignore[misc]
+        targets = None if chosen.targets is None else Targets(**chosen.targets.padded())
+        return Batch(**fields, targets=targets, truth=truth)
+
+    def take(self, positions: Sequence[int] | np.ndarray | Tensor) -> "SeriesSet":
+        index = _tensor(positions).long()
+        static = {name: column[index] for name, column in self.static.items()}
+        return SeriesSet(self.history.take(index), static, self.targets and self.targets.take(index))
+
+    def held_out(self, last_fed: float | Tensor, most: int | None = None) -> "SeriesSet":
+        """Make targets of up to `most` rows after the time `last_fed`, for data without controls."""
+        rows, history = self.history.rows(), self.history
+        require(not {"control", "dose"} & set(history.columns), "held_out would hide future controls.")
+        series = history.series()
+        early = history.columns["times"][rows] <= (
+            last_fed[series] if isinstance(last_fed, Tensor) else last_fed
+        )
+        fed = torch.bincount(series[early], minlength=len(self))
+        columns = {name: history.columns[name] for name in ("times", "values", "mask")}
+        targets = Ragged(columns, history.starts + fed, (history.lengths - fed).clamp(min=0, max=most))
+        return replace(self, history=replace(history, lengths=fed), targets=targets)
+
+    def in_windows(self, rows: int) -> "SeriesSet":
+        """Cut long series into windows that overlap by one row, so that each row is still scored once."""
+        counts = ((self.history.lengths - 2) // (rows - 1) + 1).clamp(min=1)
+        windows = self.take(torch.arange(len(self)).repeat_interleave(counts))
+        first = (torch.arange(len(windows)) - (counts.cumsum(0) - counts).repeat_interleave(counts)) * (
+            rows - 1
+        )
+        return replace(windows, history=windows.history.part(first, first + rows))
+
+    def column(self, name: str) -> Tensor:
+        """All rows of one history column, end to end."""
+        return self.history.columns[name][self.history.rows()]
+
+    def gaps(self) -> Tensor:
+        """The times between consecutive rows of the same series."""
+        return self.column("times").diff()[self.history.series().diff() == 0]
+
+
+def _tensor(values: Sequence[int] | np.ndarray | Tensor) -> Tensor:
+    if isinstance(values, np.ndarray) and not values.flags.writeable:
+        values = values.copy()
+    return torch.as_tensor(values)
+
+
+def _ragged(padded: Batch | Targets, kept: Tensor, extra: dict[str, Tensor | None]) -> Ragged:
+    columns = {"times": padded.times, "values": padded.values, "mask": padded.mask} | extra
+    return Ragged.of(
+        kept.nonzero()[:, 0], len(kept), **{k: v[kept] for k, v in columns.items() if v is not None}
+    )

@@ -1,0 +1,4 @@
+"""All Numba code: vector primitives, and a folder for each recurrence, which is that recurrence's door.
+
+Each recurrence has a definition in torch, in `models`, and property tests hold the two together.
+"""

@@ -1,0 +1,103 @@
+"""The kernel's linear algebra. A matrix's rows are padded to whole vectors."""
+
+from typing import Any
+
+from lightning_njode.kernels.simd import (
+    LANES,
+    PANEL,
+    Floats,
+    compiled,
+    inlined,
+    load,
+    load_first,
+    load_panel,
+    splat,
+    store,
+    store_first,
+)
+
+
+@inlined
+def padded(size: int) -> int:
+    return (size + LANES - 1) & -LANES
+
+
+@inlined
+def assign(target: Floats, source: Floats, size: int) -> None:
+    for i in range(0, size, LANES):
+        store_first(target + i, size - i, load_first(source + i, size - i))
+
+
+@inlined
+def add_scaled(target: Floats, source: Floats, factor: float, size: int) -> None:
+    for i in range(0, size, LANES):
+        store_first(
+            target + i, size - i, load_first(target + i, size - i) + factor * load_first(source + i, size - i)
+        )
+
+
+@inlined
+def clear(target: Floats, size: int) -> None:
+    """Zero the padding too."""
+    for i in range(0, size, LANES):
+        store(target + i, splat(0.0))
+
+
+def _tile(read: Any) -> Any:
+    """Four rows of a product, as wide as what `read` loads, with the sums held in registers."""
+
+    @inlined
+    def tile(
+        y: Floats,
+        y_row: int,
+        x: Floats,
+        x_row: int,
+        x_step: int,
+        w: Floats,
+        w_step: int,
+        rows: int,
+        depth: int,
+    ) -> None:
+        # With fewer than four rows the last one is computed repeatedly, to the same result.
+        i1, i2, i3 = min(1, rows - 1), min(2, rows - 1), min(3, rows - 1)
+        a0, a1, a2, a3 = read(y), read(y + i1 * y_row), read(y + i2 * y_row), read(y + i3 * y_row)
+        x1, x2, x3 = x + i1 * x_row, x + i2 * x_row, x + i3 * x_row
+        for k in range(depth):
+            row, at = read(w + k * w_step), k * x_step
+            a0, a1, a2, a3 = a0 + x[at] * row, a1 + x1[at] * row, a2 + x2[at] * row, a3 + x3[at] * row
+        store(y, a0)
+        store(y + i1 * y_row, a1)
+        store(y + i2 * y_row, a2)
+        store(y + i3 * y_row, a3)
+
+    return tile
+
+
+_panel_tile, _vector_tile = _tile(load_panel), _tile(load)
+
+
+@compiled
+def add_product(
+    y: Floats,
+    y_row: int,
+    x: Floats,
+    x_row: int,
+    x_step: int,
+    w: Floats,
+    w_step: int,
+    rows: int,
+    depth: int,
+    columns: int,
+) -> None:
+    """y[i, j] += sum over k of x[i, k] * w[k, j]. `_row` is the stride of i, and `_step` that of k."""
+    wide = columns & -PANEL
+    for j in range(0, wide, PANEL):
+        for i in range(0, rows, 4):
+            _panel_tile(
+                y + (i * y_row + j), y_row, x + i * x_row, x_row, x_step, w + j, w_step, rows - i, depth
+            )
+    for j in range(wide, columns, LANES):
+        for i in range(0, rows, 4):
+            _vector_tile(
+                y + (i * y_row + j), y_row, x + i * x_row, x_row, x_step, w + j, w_step, rows - i, depth
+            )

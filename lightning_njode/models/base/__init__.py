@@ -1,0 +1,27 @@
+"""What the models share: `Forecaster`, `Filter`, the timeline, networks and option groups."""
+
+from lightning_njode.models.base.filter import Filter, Memory, Sweep
+from lightning_njode.models.base.forecaster import Forecaster
+from lightning_njode.models.base.networks import MLP, Activation, Concatenating, check_layout
+from lightning_njode.models.base.optimization import Optimization
+from lightning_njode.models.base.options import Options
+from lightning_njode.models.base.timeline import Events, Position, Timeline, require_reachable
+from lightning_njode.models.base.withholding import Withholding
+
+__all__ = [
+    "MLP",
+    "Activation",
+    "Concatenating",
+    "Events",
+    "Filter",
+    "Forecaster",
+    "Memory",
+    "Optimization",
+    "Options",
+    "Position",
+    "Sweep",
+    "Timeline",
+    "Withholding",
+    "check_layout",
+    "require_reachable",
+]

@@ -1,0 +1,82 @@
+"""Feed-forward networks whose inputs come in two parts.
+
+`known` inputs depend on the data alone, so their share of the first layer is one matrix product
+before any loop. `prepare` computes it and `forward` takes it as the `drive`.
+"""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from lightning_njode.core import require, require_choice, require_positive
+
+Activation = Literal["tanh", "silu", "relu"]
+ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "tanh": torch.tanh,
+    "silu": nn.functional.silu,
+    "relu": torch.relu,
+}
+
+
+def check_layout(width: int, depth: int, activation: str, dropout: float = 0.0) -> None:
+    require_positive(width=width)
+    require(depth >= 0, f"depth must not be negative; got {depth}.")
+    require_choice("activation", activation, ACTIVATIONS)
+    require(0 <= dropout < 1, f"dropout must be at least 0 and below 1; got {dropout}.")
+
+
+class MLP(nn.Module):
+    """`depth` hidden layers of `width` units. `gain` scales the initial weights of the last layer."""
+
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        width: int,
+        depth: int,
+        activation: Activation,
+        dropout: float = 0.0,
+        *,
+        known: int = 0,
+        gain: float = 1.0,
+    ) -> None:
+        super().__init__()
+        sizes = [inputs, *[width] * depth, outputs]
+        self.activation, self.dropout, self.drive_size = activation, dropout, sizes[1]
+        self.layers = nn.ModuleList(nn.Linear(*pair) for pair in pairwise(sizes))
+        self.known = nn.Linear(known, sizes[1], bias=False) if known else None
+        for index, layer in enumerate(self.layers):
+            assert isinstance(layer, nn.Linear)
+            fans = layer.in_features + layer.out_features + (0 if index else known)
+            bound = (6 / fans) ** 0.5 * (gain if index == depth else 1)  # Glorot
+            nn.init.uniform_(layer.weight, -bound, bound)
+            nn.init.zeros_(layer.bias)
+            if self.known is not None and not index:
+                nn.init.uniform_(self.known.weight, -bound, bound)
+
+    def prepare(self, known: Tensor) -> Tensor:
+        return known.new_zeros(len(known), self.drive_size) if self.known is None else self.known(known)
+
+    def forward(self, x: Tensor, drive: Tensor | None = None) -> Tensor:
+        first, *others = self.layers
+        x = first(x) if drive is None else first(x) + drive
+        for layer in others:
+            x = layer(nn.functional.dropout(ACTIVATIONS[self.activation](x), self.dropout, self.training))
+        return x
+
+
+class Concatenating(nn.Module):
+    """Gives a user's network, which takes all its inputs at once, the interface of `MLP`."""
+
+    def __init__(self, network: nn.Module, known: int) -> None:
+        super().__init__()
+        self.network, self.drive_size = network, known
+
+    def prepare(self, known: Tensor) -> Tensor:
+        return known
+
+    def forward(self, x: Tensor, drive: Tensor | None = None) -> Tensor:
+        return self.network(x if drive is None else torch.cat([x, drive], -1))

@@ -1,0 +1,42 @@
+"""Option groups, and their plain form in checkpoints."""
+
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar
+
+
+@dataclass(frozen=True)
+class Options:
+    """A group of constructor arguments that a checkpoint can store as plain values."""
+
+    known: ClassVar[dict[str, type["Options"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        Options.known[cls.__name__] = cls
+
+
+def to_plain(value: Any) -> Any:
+    """A constructor argument as plain values. Raises TypeError for anything else, such as a function."""
+    if isinstance(value, Options):
+        return {"options": type(value).__name__} | {
+            f.name: to_plain(getattr(value, f.name)) for f in fields(value)
+        }
+    if isinstance(value, dict):
+        return {key: to_plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return (tuple if isinstance(value, tuple) else list)(map(to_plain, value))
+    for kind in (bool, int, float, str):
+        if isinstance(value, kind):
+            return kind(value)
+    if value is None:
+        return None
+    return value.item() if hasattr(value, "dtype") and value.ndim == 0 else _refuse(value)
+
+
+def _refuse(value: Any) -> Any:
+    raise TypeError(f"{type(value).__name__} is not a plain value")
+
+
+def from_plain(value: Any) -> Any:
+    if isinstance(value, dict) and value.get("options") in Options.known:
+        return Options.known[value["options"]](**{k: v for k, v in value.items() if k != "options"})
+    return value

@@ -1,0 +1,52 @@
+"""When the compiled CPU kernel may stand in for `Cell`."""
+
+import torch
+from torch import nn
+from torch.nn.modules import module as torch_modules
+
+from lightning_njode.models.base import MLP
+from lightning_njode.models.njode.cell import Arrivals, Cell, Outputs
+from lightning_njode.numerics import Schedule
+
+_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
+_METHODS = {"forward", "step", "arrive", "read", "_bounded"}
+
+
+def applies(cell: Cell, arrivals: Arrivals) -> bool:
+    """Whether the kernel computes what `cell` would. Anything that it cannot vouch for says no."""
+    tensors = [*arrivals, *cell.parameters()]
+    return (
+        len(arrivals.values) > 0
+        and cell.wiring.bound is None
+        and all(tensor.dtype == torch.float32 and tensor.device.type == "cpu" for tensor in tensors)
+        and not arrivals.values.requires_grad
+        and not torch.is_autocast_enabled("cpu")
+        and not torch.compiler.is_compiling()
+        and not torch._C._are_functorch_transforms_active()
+        and not any(getattr(torch_modules, f"_global{hooks}") for hooks in _HOOKS)
+        and all(
+            type(network) is MLP and _is_even(network) for network in (cell.field, cell.jump, cell.readout)
+        )
+        and all(map(_is_stock, cell.modules()))
+    )
+
+
+def run(cell: Cell, schedule: Schedule, arrivals: Arrivals) -> Outputs:
+    """`cell(schedule, arrivals)`."""
+    from lightning_njode.models.njode import bridge  # other models and GPUs need not import Numba
+
+    return bridge.run(cell, schedule, arrivals)
+
+
+def _is_stock(module: nn.Module) -> bool:
+    return (
+        type(module) in (Cell, MLP, nn.ModuleList, nn.Linear)
+        and not any(getattr(module, hooks) for hooks in _HOOKS)
+        and _METHODS.isdisjoint(vars(module))
+    )
+
+
+def _is_even(network: MLP) -> bool:
+    """Linear layers with biases and one hidden width, as `MLP` makes them."""
+    layers = [layer for layer in network.layers if isinstance(layer, nn.Linear) and layer.bias is not None]
+    return len(layers) == len(network.layers) and len({layer.out_features for layer in layers[:-1]}) <= 1

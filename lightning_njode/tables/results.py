@@ -1,0 +1,47 @@
+"""Forecasts as long tables."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from lightning_njode.core import Forecast, Schema
+
+# (series [N], times [N]) -> their id and time columns
+Labeller = Callable[[np.ndarray, np.ndarray], pd.DataFrame]
+
+
+def plain_labels(series: np.ndarray, times: np.ndarray) -> pd.DataFrame:
+    return pd.DataFrame({"id": series, "time": times})
+
+
+def forecast_rows(
+    forecast: Forecast, schema: Schema, ids: Tensor, times: Tensor, wanted: Tensor, level: float = 0.9
+) -> pd.DataFrame:
+    """One row for each `wanted` [B, Q, D] entry, under the provisional columns `series` and `at`.
+
+    A model without a variance leaves `std`, `lower` and `upper` empty.
+    """
+    series, query, channel = wanted.nonzero(as_tuple=True)
+    spread = [torch.full_like(forecast.mean, torch.nan)] * 3
+    if forecast.variance is not None:
+        spread = [forecast.variance.sqrt(), *forecast.interval(level)]
+    numbers = zip(("mean", "std", "lower", "upper"), (forecast.mean, *spread), strict=True)
+    return pd.DataFrame(
+        {
+            "series": ids[series].cpu().numpy(),
+            "at": times[series, query].cpu().numpy(),
+            "variable": np.array(schema.names["channels"], dtype=object)[channel.cpu().numpy()],
+        }
+        | {name: column[wanted].detach().cpu().numpy() for name, column in numbers}
+    )
+
+
+def labelled(rows: pd.DataFrame, label: Labeller) -> pd.DataFrame:
+    """Sort by series and time, and put the data's own id and time columns in front."""
+    rows = rows.sort_values(["series", "at"], kind="stable", ignore_index=True)
+    keys = label(rows.pop("series").to_numpy(), rows.pop("at").to_numpy())
+    keys = keys.rename(columns={name: f"{name}_key" for name in keys if name in rows})
+    return pd.concat([keys.reset_index(drop=True), rows], axis=1)

@@ -1,0 +1,52 @@
+"""Cells as names: of series, of variables and of categories."""
+
+import unicodedata
+
+import numpy as np
+import pandas as pd
+
+from lightning_njode.tables.step2_cells import Cells, blank
+
+
+def read_names(column: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """Each cell's position among the sorted distinct names, or -1 if it is empty.
+
+    Text stays as it is, so `007` and `NA` are names. The numbers 7 and 7.0 are the name `7`.
+    """
+    codes, distinct = pd.factorize(column.mask(blank(column)))
+    names = [_name(value) for value in distinct.tolist()]
+    ordered = sorted(set(names), key=lambda name: (not name.isdigit(), len(name) * name.isdigit(), name))
+    position = {name: i for i, name in enumerate(ordered)}
+    return np.array([*map(position.get, names), -1])[codes], ordered
+
+
+def read_ids(cells: Cells, names: list[str]) -> tuple[np.ndarray, pd.DataFrame, list[tuple[str, ...]]]:
+    """Each row's series, each series' id cells as they were given, and the same as comparable text."""
+    series, columns = np.zeros(len(cells.frame), np.int64), []
+    for name in names:
+        codes, distinct = read_names(cells[name])
+        if (codes < 0).any():
+            cells.fail(name, codes < 0, "the id is empty. Fill it in, or remove the row.")
+        series = pd.factorize(series * len(distinct) + codes, sort=True)[0]
+        columns.append((codes, distinct))
+    rows = np.zeros(series.max() + 1, np.int64)
+    rows[series] = np.arange(len(series))
+    given = pd.DataFrame(
+        {name: cells[name].iloc[rows].reset_index(drop=True) for name in names}, index=range(len(rows))
+    )
+    return series, given, [tuple(distinct[codes[row]] for codes, distinct in columns) for row in rows]
+
+
+def level_of(value: object, levels: list[str]) -> str | None:
+    """The level that `value` spells, exactly or else in another case."""
+    name = _name(value).strip()
+    return (
+        name
+        if name in levels
+        else next((level for level in levels if level.casefold() == name.casefold()), None)
+    )
+
+
+def _name(value: object) -> str:
+    whole = isinstance(value, float) and value.is_integer()
+    return unicodedata.normalize("NFC", str(int(value) if whole else value))  # type: ignore[call-overload]

@@ -1,0 +1,133 @@
+"""`njode fit | validate | test | predict`, and `fit` for Python."""
+
+import json
+import time
+import warnings
+from argparse import ArgumentError
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lightning import LightningDataModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import WandbLogger
+
+from lightning_njode.core import InputError, require
+from lightning_njode.models.base import Forecaster
+from lightning_njode.training.lightning_cli import TrainingCLI
+from lightning_njode.training.messages import explain
+from lightning_njode.training.run_folder import RunFolder, report_results
+
+_NEEDLESS_ADVICE = (
+    "LightningCLI's args parameter",
+    "does not have many workers",
+    "LeafSpec",
+    "callbacks used to create the checkpoint",
+    "exists and is not empty",
+    "smaller than the logging interval",
+)
+
+
+@dataclass(frozen=True)
+class Run:
+    """A finished command."""
+
+    folder: Path
+    results: dict[str, float]
+    model: Forecaster  # with the weights of best.ckpt
+
+
+def fit(
+    config: str | Sequence[str],
+    data: LightningDataModule | None = None,
+    options: dict[str, Any] | None = None,
+) -> Run:
+    """`njode fit` from Python.
+
+    Args:
+        config: A bundled name or a path, or several to lay over each other.
+        data: A DataModule to use in place of the config's.
+        options: Command-line options without their dashes, such as `{"trainer.max_epochs": 5}`.
+    """
+    require(
+        data is None or isinstance(data, LightningDataModule),
+        f"data must be a DataModule; got {type(data).__name__}. Wrap a table in TableDataModule(table, ...).",
+    )
+    require(
+        data is None or not any(key.startswith("data.") for key in options or {}),
+        "With a DataModule of your own, give it the data options itself.",
+    )
+    names = [config] if isinstance(config, str) else config
+    arguments = [f"--config={name}" for name in names]
+    for key, value in (options or {}).items():
+        arguments.append(f"--{key}={value if isinstance(value, str | Path) else json.dumps(value)}")
+    try:
+        return run_command(["fit", *arguments], data)
+    except (ArgumentError, ValueError) as error:
+        if (message := explain(error)) is None:
+            raise
+        raise InputError(message) from None
+
+
+def run_command(arguments: list[str], data: LightningDataModule | None = None) -> Run:
+    """`arguments` are the command's name and its options."""
+    for advice in _NEEDLESS_ADVICE:
+        warnings.filterwarnings("ignore", message=f".*{advice}")
+    folder, results = RunFolder(), {}
+    try:
+        cli = TrainingCLI(arguments, folder, data)
+        trainer, checkpoint = cli.trainer, cli.config.ckpt_path
+        if cli.command == "fit":
+            results = _fit_and_score(cli, checkpoint)
+        elif cli.command == "predict":
+            trainer.predict(
+                cli.model, datamodule=cli.datamodule, ckpt_path=checkpoint, return_predictions=False
+            )
+        else:
+            results = _score(cli, cli.command, checkpoint)
+    except Exception:
+        folder.remove_if_unused()
+        raise
+    if trainer.is_global_zero:
+        _close_wandb(trainer, folder.path)
+        if cli.command == "predict":
+            print(f"Predictions: {folder.path / 'predictions.csv'}")
+        else:
+            report_results(folder.path, results)
+    return Run(folder.path, results, cli.model.eval())
+
+
+def _fit_and_score(cli: TrainingCLI, resumed: str | None) -> dict[str, float]:
+    trainer, start = cli.trainer, time.perf_counter()
+    trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=resumed)
+    results = {"fit/seconds": round(time.perf_counter() - start, 1), "fit/epochs": trainer.current_epoch}
+    best = _best_checkpoint(trainer)
+    if trainer.limit_val_batches:
+        results |= _score(cli, "validate", best)
+    return results | _score(cli, "test", best)
+
+
+def _best_checkpoint(trainer: Trainer) -> str | None:
+    keeper = trainer.checkpoint_callback
+    if not isinstance(keeper, ModelCheckpoint) or trainer.fast_dev_run:  # type: ignore[attr-defined]
+        return None
+    path = Path(keeper.dirpath or trainer.default_root_dir, "best.ckpt")
+    if not trainer.strategy.broadcast(path.exists()):  # training ended before its first validation
+        trainer.save_checkpoint(path)
+    return str(path)
+
+
+def _score(cli: TrainingCLI, method: str, checkpoint: str | None) -> dict[str, float]:
+    evaluate = getattr(cli.trainer, method)
+    sets = evaluate(cli.model, datamodule=cli.datamodule, ckpt_path=checkpoint, verbose=False)
+    return {name: value for scores in sets for name, value in scores.items()}
+
+
+def _close_wandb(trainer: Trainer, folder: Path) -> None:
+    for logger in trainer.loggers:
+        if isinstance(logger, WandbLogger):
+            run, best = logger.experiment, folder / "best.ckpt"
+            if best.exists():
+                run.log_artifact(str(best), name=f"model-{run.id}", type="model", aliases=["best"])
+            run.finish()  # or the next run in this process would carry on with this one

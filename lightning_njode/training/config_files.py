@@ -1,0 +1,42 @@
+"""Finding configs by name, and resolving their `extends` key."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+from jsonargparse import get_loader
+
+from lightning_njode.configs import BUNDLED, bundled_names
+from lightning_njode.core import InputError, require, suggestion
+
+
+def read_config(name: str, folder: Path = Path(), chain: tuple[Path, ...] = ()) -> dict[str, Any]:
+    """A file, relative to `folder`, or else a bundled config, laid over the configs that it extends."""
+    found = [path for path in (folder / name, BUNDLED / f"{name}.yaml", BUNDLED / name) if path.is_file()]
+    if not found:
+        raise InputError(
+            f"--config {name}: no such file or bundled config.{suggestion(name, bundled_names())} "
+            "`njode configs` lists the bundled ones."
+        )
+    path = found[0].resolve()
+    require(path not in chain, f"{path} extends itself. Remove the loop.")
+    try:
+        raw = path.read_bytes()
+        own = (
+            get_loader("yaml")(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+            or {}
+        )
+    except (yaml.YAMLError, UnicodeDecodeError) as error:
+        raise InputError(f"{path} is not valid YAML: {error}") from error
+    require(isinstance(own, dict), f"{path} must hold keys such as model, data and trainer.")
+    parents = own.pop("extends", [])
+    config: dict[str, Any] = {}
+    for parent in [parents] if isinstance(parents, str) else parents:
+        config = merged(config, read_config(parent, path.parent, (*chain, path)))
+    return merged(config, own)
+
+
+def merged(base: dict[str, Any], top: dict[str, Any]) -> dict[str, Any]:
+    """Mappings merge key by key; anything else is replaced."""
+    both = {key for key, value in top.items() if isinstance(value, dict) and isinstance(base.get(key), dict)}
+    return base | top | {key: merged(base[key], top[key]) for key in both}

@@ -1,0 +1,88 @@
+"""From a command's words to its model, data and Trainer, through LightningCLI's public hooks alone."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+from lightning import LightningDataModule, Trainer
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+from lightning_njode.core import require
+from lightning_njode.datamodules import SeriesDataModule
+from lightning_njode.models.base import Forecaster
+from lightning_njode.training.arguments import with_configs_read
+from lightning_njode.training.run_folder import RunFolder
+from lightning_njode.training.trainer import listed, make_trainer, selection_callbacks
+
+_TRAINER_DEFAULTS = {
+    "default_root_dir": "runs",
+    "devices": 1,
+    "max_epochs": 100,
+    "num_sanity_val_steps": 0,
+    "enable_model_summary": False,
+}
+# The arguments of the Trainer's methods. Without them, a saved config suits every command.
+_COMMAND_ARGUMENTS = ("ckpt_path", "weights_only", "verbose", "return_predictions")
+
+
+class TrainingCLI(LightningCLI):
+    """Adds bundled configs, a run folder and the standard callbacks. It runs nothing.
+
+    Without subcommands, LightningCLI also leaves a checkpoint's `hyper_parameters` alone, whose classes it
+    would import.
+    """
+
+    def __init__(
+        self, arguments: list[str], folder: RunFolder, data: LightningDataModule | None = None
+    ) -> None:
+        (self.command, *words), self._title = with_configs_read(arguments, own_data=data is not None)
+        self._folder, self._data = folder, data
+        super().__init__(
+            Forecaster,
+            SeriesDataModule if data is None else None,
+            subclass_mode_model=True,
+            subclass_mode_data=data is None,
+            args=words,
+            run=False,
+            save_config_callback=None,
+            seed_everything_default=0,
+            trainer_defaults=_TRAINER_DEFAULTS,
+            parser_kwargs={"prog": f"njode {self.command}", "exit_on_error": False},
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+        )
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        add = parser.add_argument
+        add("--monitor", type=str, default="val/loss", help="The score that chooses best.ckpt.")
+        add("--monitor_mode", choices=("min", "max"), default="min", help="Which way is better.")
+        add("--patience", type=int | None, help="Stop after this many validations without progress.")
+        parser.add_method_arguments(Trainer, self.command, skip=set(self.subcommands()[self.command]))
+
+    def before_instantiate_classes(self) -> None:
+        options = self.config
+        require(options.monitor.startswith("val/"), f"--monitor must be a val/ score; got {options.monitor}.")
+        require(
+            self.command == "fit" or options.ckpt_path,
+            f"njode {self.command} needs --ckpt_path RUN/best.ckpt.",
+        )
+        options.pop("config", None)
+        resolved = yaml.safe_load(self.parser.dump(options, skip_none=False))
+        self._resolved = {key: value for key, value in resolved.items() if key not in _COMMAND_ARGUMENTS}
+        resumed = options.ckpt_path if self.command == "fit" else None
+        self._folder.choose(Path(options.trainer.default_root_dir or "runs"), self._title, resumed)
+        for logger in listed(options.trainer.logger):
+            if logger is not True and logger.get("init_args.save_dir") == ".":
+                logger.init_args.save_dir = str(self._folder.path)
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        if self._data is not None:
+            self.datamodule = self._data
+        options, folder, selection = self.config, self._folder.path, []
+        given = dict(self.config_init["trainer"].items(branches=False)) | kwargs
+        if self.command == "fit":
+            saving = given["enable_checkpointing"] is not False
+            selection = selection_callbacks(
+                folder, options.monitor, options.monitor_mode, options.patience, saving
+            )
+        return make_trainer(given, folder, selection, self._resolved)

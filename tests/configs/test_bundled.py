@@ -1,0 +1,46 @@
+"""The bundled configs."""
+
+import numpy as np
+import pytest
+import yaml
+from helpers import DATA, FEW_PATHS, needs_data, quick_fit
+
+from lightning_njode.configs import bundled_names
+
+REAL = {
+    "physionet": "physionet2012",
+    "ushcn": "ushcn/state17_ME.txt.gz",
+    "lob": "lob",
+    "mocap": "mocap35",
+    "heparin": "mimic-iv-demo",
+    "vancomycin": "mimic-iv-demo",
+}
+
+
+def cases():
+    for name in bundled_names():
+        if "/" in name:
+            yield pytest.param(name, marks=[needs_data] * (name.split("/")[0] in REAL))
+
+
+@pytest.mark.parametrize("name", cases())
+def test_every_bundled_config_takes_a_step(name, visits, tmp_path):
+    folder = name.split("/")[0]
+    small = {"table": visits, "lotka_volterra": {"data.size": 4, "data.val_size": 2, "data.particles": 8}}
+    options = {"data.path": DATA / REAL[folder]} if folder in REAL else small.get(folder, FEW_PATHS)
+    sizes = {"data.batch_size": 2} | (
+        {} if folder in ("heparin", "vancomycin") else {"data.eval_batch_size": 2}
+    )
+    results = quick_fit(name, tmp_path, options | sizes | {"trainer.fast_dev_run": True}).results
+    assert np.isfinite(results["test/mse"]) and results["test/last_value_mse"] > 0
+
+
+def test_the_paper_recipe_is_the_published_one(tmp_path):
+    run = quick_fit("black_scholes/njode_paper", tmp_path, FEW_PATHS)
+    assert quick_fit("fbm/pdnjode_paper", tmp_path, FEW_PATHS).model.objective.form == "equivalent"
+    assert sum(p.numel() for p in run.model.parameters()) == 10_071
+    assert run.model.schema.channels[0].scale == 1
+    assert (
+        yaml.safe_load((run.folder / "config.yaml").read_text())["model"]["init_args"]["objective"]["form"]
+        == "original"
+    )

@@ -1,0 +1,136 @@
+"""From a table to a trained model."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from helpers import DATA, flags, needs_data, quick_fit
+from pandas.testing import assert_frame_equal
+
+from examples.make_visits import make_visits
+from lightning_njode import InputError, forecast
+from lightning_njode.cli import main
+from lightning_njode.datamodules import TableDataModule
+
+KEYS = {"id_column": "patient", "time_column": "date"}
+
+
+def test_training_beats_the_baselines_with_fair_intervals(trained):
+    results = trained.results
+    assert results["test/mse"] < min(results["test/last_value_mse"], results["test/mean_mse"])
+    assert 0.8 < results["test/coverage_90"] < 0.99
+
+
+def test_scaling_comes_from_the_training_series_alone():
+    table = make_visits(20)
+    first = TableDataModule(table, **KEYS)
+    ids = np.concatenate([first.splits[name].static["ids"] for name in ("val", "test")])
+    held_out = first.table.ids["patient"][ids]
+    table.loc[table["patient"].isin(held_out), "pressure"] *= 100
+    assert TableDataModule(table, **KEYS).schema.channels == first.schema.channels
+
+
+def test_units_do_not_matter(tmp_path):
+    table = make_visits(30).assign(date=lambda t: (t["date"] - t["date"].min()).dt.days)
+    rescaled = table.assign(date=table["date"] * 1e-3, pressure=table["pressure"] * 1e4 + 1e12)
+    runs = [quick_fit("table/pdnjode", tmp_path, data=TableDataModule(t, **KEYS)) for t in (table, rescaled)]
+    assert runs[1].results["test/relative_mse"] == pytest.approx(
+        runs[0].results["test/relative_mse"], rel=1e-3
+    )
+
+
+def test_one_long_series_is_split_by_time_and_each_row_scored_once():
+    data = TableDataModule(
+        pd.DataFrame({"t": np.arange(1000.0), "x": np.arange(1000.0)}), time_column="t", window=30
+    )
+    scored = []
+    for split in data.splits.values():
+        targets = split[range(len(split))].scored()
+        scored += targets.values[targets.mask].tolist()
+        assert split.history.lengths.max() <= 30
+    assert scored == list(range(1, 1000))
+
+
+def test_one_very_long_series_does_not_inflate_the_batches():
+    lengths = [5] * 300 + [5000]
+    table = pd.DataFrame(
+        {"id": np.repeat(np.arange(301), lengths), "t": np.concatenate([np.arange(n) for n in lengths])}
+    )
+    data = TableDataModule(
+        table.assign(x=table["t"] % 7), id_column="id", time_column="t", window=10_000, split="time"
+    )
+    assert sum(batch.times.numel() for batch in data.train_dataloader()) < 2 * len(table)
+
+
+def test_an_absurd_gap_is_refused_before_training(tmp_path):
+    table = make_visits(30).assign(date=lambda t: np.arange(len(t), dtype=float))
+    table.loc[len(table) - 1, "date"] = 1e9
+    with pytest.raises(InputError, match="steps; the limit is"):
+        quick_fit("table/njode", tmp_path, data=TableDataModule(table, **KEYS))
+    assert not list(tmp_path.iterdir())
+
+
+def test_roles_decide_what_is_fed_and_what_is_forecast(tmp_path):
+    table = make_visits(30).assign(outcome=lambda t: t["pressure"] / 10)
+    data = TableDataModule(
+        table, **KEYS, input_columns="glucose", output_columns="outcome", log_columns="outcome"
+    )
+    model = quick_fit("table/pdnjode", tmp_path, {"model.objective.form": "squared"}, data).model
+    result = forecast(model, table, horizon="3d")
+    assert set(result["variable"]) == {"pressure", "outcome"}
+    assert_frame_equal(forecast(model, table.assign(outcome=1.0), horizon="3d"), result)
+    assert not forecast(model, table.assign(glucose=90), horizon="3d").equals(result)
+    skewed = result[result["variable"] == "outcome"]
+    assert (skewed["upper"] - skewed["mean"] > skewed["mean"] - skewed["lower"]).all()
+
+
+def test_a_new_table_can_be_scored_whole(trained, tmp_path):
+    make_visits(5, seed=9).to_csv(tmp_path / "new.csv", index=False)
+    options = {
+        "data.path": tmp_path / "new.csv",
+        "data.split": "test",
+        "trainer.default_root_dir": tmp_path / "runs",
+    }
+    main(["predict", f"--ckpt_path={trained.folder / 'best.ckpt'}", *flags(options)])
+    assert pd.read_csv(next(tmp_path.glob("runs/*/predictions.csv")))["patient"].nunique() == 5
+    with pytest.raises(InputError, match="split=test is for scoring"):
+        quick_fit(str(trained.folder / "config.yaml"), tmp_path, options)
+
+
+@needs_data
+@pytest.mark.parametrize(
+    ("name", "options", "entries", "doses"),
+    [
+        (
+            "pbcseq",
+            {"id_column": "id", "time_column": "day", "value_columns": ["bili", "chol"]},
+            [1945, 1124],
+            0,
+        ),
+        (
+            "AirQualityUCI",
+            {"time_column": ["Date", "Time"], "value_columns": ["CO(GT)", "T"], "missing_values": -200},
+            [7674, 8991],
+            0,
+        ),
+        ("phenobarbital", {"id_column": "ID", "time_column": "TIME", "value_columns": "DV"}, [155], 589),
+        (
+            "warfarin",
+            {"id_column": "id", "time_column": "time", "value_columns": "dv", "variable_column": "dvid"},
+            [247, 232],
+            32,
+        ),
+        (
+            "remifentanil",
+            {"id_column": "ID", "time_column": "Time", "value_columns": "conc", "control_columns": "Rate"},
+            [1992],
+            0,
+        ),
+    ],
+)
+def test_real_tables_load_through_options_alone(name, options, entries, doses):
+    data = TableDataModule(DATA / "tables" / f"{name}.csv", **options)
+    data.setup()
+    columns = data.table.series.history.columns
+    assert columns["mask"].sum(0).tolist() == entries
+    assert columns.get("dose", torch.zeros(1)).count_nonzero() == doses

@@ -1,0 +1,181 @@
+"""The rules that hold for every model."""
+
+import copy
+from dataclasses import replace
+
+import lightning
+import pytest
+import torch
+from helpers import MODELS, gradients, make_model, random_batch
+from torch.testing import assert_close
+from torch.utils.data import DataLoader
+
+from lightning_njode import Batch, Forecaster, InputError, NumericalError, Schema, Stream
+from lightning_njode.core.schema import Variable
+
+QUERIES = torch.linspace(-0.1, 1.5, 9, dtype=torch.float64).expand(4, -1)
+
+
+@pytest.fixture(params=MODELS)
+def name(request):
+    return request.param
+
+
+@pytest.fixture
+def model(name):
+    return make_model(name)
+
+
+def same(first, second):
+    assert_close((first.mean, first.variance), (second.mean, second.variance), atol=2e-5, rtol=1e-4)
+
+
+def quiet_trainer():
+    return lightning.Trainer(
+        max_steps=1, accelerator="cpu", logger=False, enable_checkpointing=False, enable_progress_bar=False
+    )
+
+
+def test_the_future_changes_nothing(model):
+    batch, other = random_batch(), random_batch(seed=1)
+    late = batch.times > 0.5
+    changed = replace(
+        batch,
+        times=batch.times + late * 0.013,
+        **{
+            key: getattr(other, key).where(late[..., None], getattr(batch, key))
+            for key in ("values", "mask", "control", "dose")
+        },
+    )
+    early = QUERIES.clamp(max=0.5)
+    same(model.predict(batch, early), model.predict(changed, early))
+    assert not torch.allclose(model.predict(batch, QUERIES).mean, model.predict(changed, QUERIES).mean)
+
+
+def test_an_observation_counts_from_its_own_time(model):
+    batch = random_batch()
+    batch.mask[:, 3] = True
+    moved = replace(batch, values=batch.values.index_add(1, torch.tensor([3]), torch.ones(4, 1, 3)))
+    at = batch.times[:, 3:4]
+    just_before = at.nextafter(at - 1)
+    same(model.predict(batch, just_before), model.predict(moved, just_before))
+    assert not torch.allclose(model.predict(batch, at).mean, model.predict(moved, at).mean)
+
+
+def test_batch_mates_padding_and_other_queries_change_nothing(model):
+    batch = random_batch()
+    together = model.predict(batch, QUERIES)
+    same(model.predict(batch[2:3], QUERIES[2:3]), together[2:3])
+
+    rows = torch.tensor([0, 1, 1, 2, 3, 4, 5, 6, 6, 6])
+    padded = replace(
+        batch, **{key: getattr(batch, key)[:, rows] for key in ("times", "values", "mask", "control", "dose")}
+    )
+    padded.times[:, 2], padded.times[:, 9] = batch.times[:, 1:3].mean(1), 50.0
+    padded.mask[:, [2, 8, 9]], padded.control[:, [2, 8, 9]], padded.dose[:, [2, 8, 9]] = False, torch.nan, 0
+    same(model.predict(padded, QUERIES), together)
+    assert_close(model.loss(padded), model.loss(batch))
+
+    some = [7, 2, 2]
+    same(model.predict(batch, QUERIES[:, some]), together.map(lambda tensor: tensor[:, some]))
+
+
+def test_masked_entries_change_no_output_and_no_gradient(model):
+    batch = random_batch()
+    poisoned = replace(batch, values=batch.values.where(batch.mask, torch.nan))
+    same(model.predict(poisoned, QUERIES), model.predict(batch, QUERIES))
+    expected = gradients(model, batch)
+    assert any(gradient.any() for gradient in expected.values())
+    assert_close(gradients(model, poisoned), expected)
+
+
+def test_series_may_be_empty_single_or_start_partly_observed(name):
+    model, batch = make_model(name, Schema.plain(3)), random_batch(covariates=False)
+    batch.mask[0], batch.mask[1, 1:], batch.mask[1:, 0] = False, False, torch.tensor([True, False, False])
+    for part in (batch, batch[:1], batch[1:2]):
+        forecast = model.predict(part, QUERIES[: len(part)])
+        assert forecast.mean.shape == (len(part), 9, 3) and forecast.mean.isfinite().all()
+        assert forecast.variance is None or (forecast.variance > 0).all()
+        assert model.loss(part).isfinite()
+    assert all(gradient.isfinite().all() for gradient in gradients(model, batch).values())
+    no_rows = Batch(batch.times[:, :0], batch.values[:, :0], batch.mask[:, :0])
+    same(model.predict(no_rows, QUERIES)[:1], model.predict(batch, QUERIES)[:1])
+
+
+def test_without_covariates_batch_mates_change_nothing_either(name):
+    model, batch = make_model(name, Schema.plain(3)), random_batch(covariates=False)
+    same(model.predict(batch[2:3], QUERIES[2:3]), model.predict(batch, QUERIES)[2:3])
+
+
+def test_late_times_keep_their_precision(model):
+    batch, shift = random_batch(), 1.7e9  # float32 would round these to two minutes
+    same(
+        model.predict(replace(batch, times=batch.times + shift), QUERIES + shift),
+        model.predict(batch, QUERIES),
+    )
+
+
+def test_a_checkpoint_alone_forecasts(name, tmp_path):
+    channels = tuple(Variable(label, center=0.3, scale=2.0) for label in "abc")
+    model = make_model(name, replace(Schema.plain(3, 1, 1, 2), channels=channels, time_unit=2.0))
+    trainer = quiet_trainer()
+    trainer.fit(model.train(), DataLoader([random_batch()], batch_size=None))
+    trainer.save_checkpoint(tmp_path / "model.ckpt")
+    assert torch.load(tmp_path / "model.ckpt", weights_only=True)["lightning_njode"]["format"] == 1
+    loaded = Forecaster.load_from_checkpoint(tmp_path / "model.ckpt")
+    assert type(loaded) is type(model) and loaded.schema == model.schema
+    same(loaded.predict(random_batch(), QUERIES), model.eval().predict(random_batch(), QUERIES))
+
+
+def test_tensors_follow_the_inputs_device_and_dtype(model):
+    batch, queries = random_batch(), QUERIES.clone()
+    expected = model.predict(batch, queries)
+    assert expected.mean.dtype == torch.float32
+    doubled, wide = copy.deepcopy(model).double(), replace(batch, values=batch.values.double())
+    with torch.device("meta"):  # any tensor made without the input's device lands here and fails
+        forecast = doubled.predict(wide, queries)
+        loss = doubled.train().loss(wide)
+        model.train().loss(batch)
+    assert forecast.mean.dtype == loss.dtype == torch.float64
+    same(forecast.map(torch.Tensor.float), expected)
+
+
+def test_a_non_finite_loss_stops_training(model):
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter.fill_(torch.nan)
+    with pytest.raises(NumericalError, match="Lower"):
+        quiet_trainer().fit(model.train(), DataLoader([random_batch()], batch_size=None))
+
+
+def test_streaming_equals_the_batch_result_with_constant_memory(model):
+    batch = random_batch()[:1]
+    stream, sizes = Stream(model, dict(zip(("c0", "c1"), batch.context[0].tolist(), strict=True))), set()
+    for row, time in enumerate(batch.times[0].tolist()):
+        given = torch.cat([batch.values.where(batch.mask, torch.nan), batch.control, batch.dose], -1)[0, row]
+        stream.update(time, dict(zip(("x0", "x1", "x2", "u0", "d0"), given.tolist(), strict=True)))
+        sizes.add(sum(leaf.numel() for leaf in torch.utils._pytree.tree_leaves(stream._past)))
+        so_far = replace(
+            batch,
+            **{
+                key: getattr(batch, key)[:, : row + 1]
+                for key in ("times", "values", "mask", "control", "dose")
+            },
+        )
+        expected = model.predict(so_far, torch.tensor([[time, time + 0.33]], dtype=torch.float64))
+        got = stream.predict([time, time + 0.33])
+        assert got["mean"].tolist() == pytest.approx(expected.mean.flatten().tolist(), abs=2e-5, rel=1e-4)
+        if expected.variance is not None:
+            assert (got["std"] ** 2).tolist() == pytest.approx(
+                expected.variance.flatten().tolist(), abs=2e-5, rel=1e-4
+            )
+    assert len(sizes) == 1
+
+
+def test_an_absurd_query_is_refused_or_needs_no_steps(model):
+    far = torch.full((4, 1), 1e9, dtype=torch.float64)
+    if model.step_size is None:
+        assert model.predict(random_batch(), far).mean.isfinite().all()
+    else:
+        with pytest.raises(InputError, match="steps; the limit is"):
+            model.predict(random_batch(), far)

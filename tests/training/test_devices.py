@@ -1,0 +1,108 @@
+"""DDP, with two CPU processes on the loopback interface."""
+
+import json
+import os
+import socket
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import FEW_PATHS, QUICK, ROOT, flags, python, write_order_book
+
+from lightning_njode.datamodules.base.sampler import LengthBatches
+from lightning_njode.training import run_command
+
+pytestmark = pytest.mark.xdist_group("devices")
+TABLE_MODELS = ("njode", "pdnjode", "nesde", "nsde", "gru_ode_bayes")
+OTHERS = ("last_value", "synthetic", "one_batch", "classifier")
+
+
+@pytest.fixture(scope="module")
+def loopback():
+    return os.environ | {"GLOO_SOCKET_IFNAME": socket.if_nameindex()[0][1], "MASTER_ADDR": "127.0.0.1"}
+
+
+@pytest.fixture(scope="module")
+def root(tmp_path_factory, visits, loopback):
+    root = tmp_path_factory.mktemp("ddp")
+    uneven = flags(QUICK | {"data.eval_batch_size": 4})  # nine test series make three batches
+    (root / "last.yaml").write_text("extends: table/_data\nmodel: {class_path: lightning_njode.LastValue}")
+    jobs = {name: [f"--config=table/{name}", *flags(visits), *uneven] for name in TABLE_MODELS}
+    jobs["last_value"] = [f"--config={root / 'last.yaml'}", *flags(visits), *uneven]
+    jobs["synthetic"] = ["--config=black_scholes/njode", *flags(FEW_PATHS), *uneven]
+    jobs["one_batch"] = ["--config=fbm/pdnjode", *flags(QUICK | FEW_PATHS | {"data.test_size": 1})]
+    jobs["classifier"] = ["--config=lob/pdnjode", f"--data.path={write_order_book(root)}", *flags(QUICK)]
+    (root / "jobs.json").write_text(json.dumps(jobs))
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    launch = [
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
+    python(
+        *launch,
+        ROOT / "tests/training/two_processes.py",
+        root,
+        env=loopback | {"NJODE_CACHE": str(root / "cache")},
+    )
+    return root
+
+
+def alone(command, run, folder):
+    options = ["--trainer.devices=1", "--trainer.strategy=auto", f"--trainer.default_root_dir={folder}"]
+    return run_command([command, f"--ckpt_path={run / 'best.ckpt'}", *options])
+
+
+@pytest.mark.parametrize("name", [*TABLE_MODELS, *OTHERS])
+def test_scores_equal_those_of_one_process(root, name, tmp_path):
+    (run,) = (root / name).iterdir()
+    expected, results = alone("test", run, tmp_path).results, json.loads((run / "results.json").read_text())
+    assert {key: results[key] for key in expected} == pytest.approx(expected, rel=1e-5)
+
+
+def test_ranks_agree_and_only_the_first_writes(root):
+    first, second = (json.loads((root / f"rank{rank}.json").read_text()) for rank in (0, 1))
+    assert first["weights"] == second["weights"]
+    assert sum("order-book" in path for path in first["written"]) == 1 and not second["written"]
+
+
+def test_predict_writes_each_series_once(root, tmp_path):
+    (ours,), (run,) = (root / "predict").iterdir(), (root / "pdnjode").iterdir()
+    folders = ours, alone("predict", run, tmp_path).folder
+    pd.testing.assert_frame_equal(*(pd.read_csv(folder / "predictions.csv") for folder in folders))
+
+
+def test_the_overlay_launches_its_own_processes(tmp_path, loopback):
+    options = flags(QUICK | FEW_PATHS | {"trainer.devices": 2, "data.num_workers": 1})
+    done = python(
+        "-m",
+        "lightning_njode",
+        "fit",
+        "--config=black_scholes/njode",
+        "--config=ddp",
+        *options,
+        cwd=tmp_path,
+        env=loopback,
+    )
+    assert len(list((tmp_path / "runs").iterdir())) == 1 and done.stdout.count("test/eval_metric") == 1
+
+
+@pytest.mark.parametrize("devices", [1, 2, 3, 7])
+@pytest.mark.parametrize("training", [False, True])
+def test_every_device_gets_equally_many_batches(devices, training):
+    lengths = np.random.default_rng(0).choice([3, 40, 900], 23)
+    options = {"training": training, "grouped": True, "seed": 0, "devices": devices}
+    shards = [list(LengthBatches(lengths, 5, rank=rank, **options)) for rank in range(devices)]
+    seen = sorted(position for shard in shards for batch in shard for position in batch)
+    assert len(set(map(len, shards))) == 1
+    assert (sorted(set(seen)) if training else seen) == list(range(23))
+
+
+def test_double_precision_trains(tmp_path):
+    options = QUICK | FEW_PATHS | {"trainer.precision": "64-true", "trainer.default_root_dir": tmp_path}
+    run = run_command(["fit", "--config=fbm/pdnjode", *flags(options)])
+    assert all(parameter.element_size() == 8 for parameter in run.model.parameters())
+    assert type(run.model).load_from_checkpoint(run.folder / "best.ckpt").dtype.itemsize == 8
