@@ -4,11 +4,12 @@ from collections.abc import Iterator, Sequence
 from statistics import fmean
 from typing import Any
 
+import torch
 from lightning import Trainer
 
 from lightning_njode.callbacks.metrics import sum_and_count
 from lightning_njode.callbacks.scores import Contribution, Scores, datamodule_of
-from lightning_njode.core import Batch
+from lightning_njode.core import CHANCE_OVERLAP, Batch, Variable, recognised
 
 
 class LossComparison(Scores):
@@ -47,20 +48,19 @@ class EvaluationMetric(Scores):
 
 
 class ForecastError(Scores):
-    """`mse` in the data's units, beside `last_value_mse` and the training mean's `mean_mse`.
+    """`mse` in the data's units, beside `last_value_mse`, `seasonal_naive_mse` and the training mean's `mean_mse`.
 
     With several channels, `relative_mse` is the mean over channels of mse / last_value_mse, in which no
-    channel's unit dominates. The test set also gets the data set's own baselines.
+    channel's unit dominates. It counts values that have a predecessor, in channels that move.
+    `seasonal_relative_mse` is the same against the seasonal naive forecast. `trained_on` is the share of the
+    scored rows that the model has learnt from, if it knows of any. The test set also gets the data set's own
+    baselines.
     """
 
     def names(self, model: Any) -> Sequence[str]:
         channels = range(len(model.schema.channels))
-        return (
-            "mse",
-            "last_value_mse",
-            "mean_mse",
-            *(f"{kind} {i}" for kind in ("ours", "last") for i in channels),
-        )
+        pooled = "mse", "last_value_mse", "seasonal_naive_mse", "mean_mse", "trained_on"
+        return *pooled, *(f"{kind} {i}" for kind in pooled[:3] for i in channels)
 
     def measure(self, model: Any, batch: Batch, outputs: dict[str, Any]) -> Iterator[Contribution]:
         targets, schema = outputs["targets"], model.schema
@@ -68,23 +68,42 @@ class ForecastError(Scores):
             targets.mask & schema.per_channel("scored", targets.mask),
             schema.per_channel("mean", batch.values),
         )
-        forecasts = outputs["forecast"].mean, batch.last_values(targets.times, mean), mean
-        errors = [((forecast - targets.values).double() ** 2).where(mask, 0) for forecast in forecasts]
-        for name, error in zip(("mse", "last_value_mse", "mean_mse"), errors, strict=True):
+        last = batch.last_values(targets.measured_until, torch.full_like(mean, torch.nan))
+        preceded, last = mask & ~last.isnan(), mean.where(last.isnan(), last)
+        forecasts = {"mse": outputs["forecast"].mean, "last_value_mse": last}
+        if schema.seasons:
+            forecasts["seasonal_naive_mse"] = schema.seasons[0].naive(batch, targets, last)
+        for name, forecast in forecasts.items():
+            error = (forecast - targets.values).double() ** 2
             yield name, *sum_and_count(error, mask, schema.averaging)
-        counts = mask.sum((0, 1))
-        for kind, error in zip(("ours", "last"), errors, strict=False):
-            for channel, (total, count) in enumerate(zip(error.sum((0, 1)), counts, strict=True)):
-                yield f"{kind} {channel}", total, count
+            for channel, sums in enumerate(
+                zip(error.where(preceded, 0).sum((0, 1)), preceded.sum((0, 1)), strict=True)
+            ):
+                yield f"{name} {channel}", *sums
+        yield "mean_mse", *sum_and_count((mean - targets.values).double() ** 2, mask, schema.averaging)
+        if batch.targets is None and (learnt_from := outputs.get("learnt_from", schema.learnt_from)):
+            yield "trained_on", *recognised(learnt_from, batch, batch.scored().mask.any(-1))
 
     def report(self, trainer: Trainer, model: Any, split: str, scores: dict[str, float]) -> dict[str, float]:
-        ratios = []
-        for i, channel in enumerate(model.schema.channels):
-            ours, last = (scores.pop(f"{kind} {i}", 0.0) for kind in ("ours", "last"))
-            if last > (1e-6 * channel.scale) ** 2:  # the last value is exact for a constant channel
-                ratios.append(ours / last)
-        if len(ratios) > 1:
-            scores["relative_mse"] = fmean(ratios)
+        channels = model.schema.channels
+        ours = [scores.pop(f"mse {i}", 0.0) for i in range(len(channels))]
+        for name, rival in (
+            ("relative_mse", "last_value_mse"),
+            ("seasonal_relative_mse", "seasonal_naive_mse"),
+        ):
+            theirs = [scores.pop(f"{rival} {i}", 0.0) for i in range(len(channels))]
+            ratios = [
+                a / b for a, b, channel in zip(ours, theirs, channels, strict=True) if b > _rounding(channel)
+            ]
+            if ratios and sum(channel.scored for channel in channels) > 1:
+                scores[name] = fmean(ratios)
+        if scores.get("trained_on", 1) < CHANCE_OVERLAP:
+            del scores["trained_on"]
         if split.startswith("test") and hasattr(datamodule_of(trainer), "baseline_scores"):
             scores |= datamodule_of(trainer).baseline_scores(split)
         return scores
+
+
+def _rounding(channel: Variable) -> float:
+    """The squared error below which a baseline is exact, as the last value is for a constant channel."""
+    return (1e-6 * channel.scale * (channel.mean if channel.log else 1)) ** 2

@@ -11,6 +11,8 @@ from lightning_njode.callbacks.publishing import publish_figure, publish_table
 from lightning_njode.core import Batch
 from lightning_njode.tables import labelled
 
+_PLOTTED_ROWS = 200
+
 
 class ForecastPlots(Callback):
     """Draws `forecasts.png` for a few test series of typical length, and `spectrum.png` if the model has one.
@@ -55,13 +57,25 @@ def _draw(trainer: Trainer, model: Any, batch: Batch, outputs: Any, name: str) -
     if hasattr(model, "spectrum"):
         _draw_spectrum(trainer, model.spectrum(batch.history()).cpu())
     chosen = slice(2 * (len(batch) - MOST_SERIES) // 3 if len(batch) > MOST_SERIES else 0, None)
-    batch, forecast = batch[chosen][:MOST_SERIES], outputs["forecast"][chosen][:MOST_SERIES]
+    parts: list[Any] = [batch, outputs["targets"], outputs["forecast"]]
+    batch, targets, forecast = (part[chosen][:MOST_SERIES] for part in parts)
     label = labeller_of(trainer)
+    shown = (
+        batch.between(_first_shown(batch), batch.times[:, -1])
+        if batch.targets is batch.truth is None
+        else batch
+    )
     ends = [part.times for part in (batch, batch.targets, batch.truth) if part is not None]
-    times = spanning_times(batch, torch.cat(ends, 1).amax(1))
+    times = spanning_times(shown, torch.cat(ends, 1).amax(1))
     curves = model.predict(batch.history(), times)
-    publish_figure(trainer, name, plot_forecasts(batch, times, curves, model.schema, label))
-    publish_table(trainer, name, labelled(scored_rows(batch, forecast, model.schema), label))
+    publish_figure(trainer, name, plot_forecasts(shown, times, curves, model.schema, label))
+    publish_table(trainer, name, labelled(scored_rows(batch, targets, forecast, model.schema), label))
+
+
+def _first_shown(batch: Batch) -> torch.Tensor:
+    """The time after which each series has no more measurements than a plot has room for."""
+    later = batch.mask.any(-1).flip(1).cumsum(1).flip(1)
+    return batch.times.where(later > _PLOTTED_ROWS, -torch.inf).amax(1)
 
 
 def _draw_spectrum(trainer: Trainer, eigenvalues: torch.Tensor) -> None:

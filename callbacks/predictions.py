@@ -8,7 +8,7 @@ import torch
 from lightning import Callback, Trainer
 
 from lightning_njode.callbacks.scores import datamodule_of
-from lightning_njode.core import Batch, Forecast, Schema, write_csv
+from lightning_njode.core import Batch, Forecast, Schema, Targets, just_after, write_csv
 from lightning_njode.tables import Labeller, forecast_rows, labelled, plain_labels
 
 
@@ -28,7 +28,7 @@ class PredictionWriter(Callback):
         dataloader_idx: int = 0,
     ) -> None:
         if len(batch):
-            self._parts.append(scored_rows(batch, outputs, pl_module.schema))
+            self._parts.append(scored_rows(batch, pl_module.targets_of(batch), outputs, pl_module.schema))
 
     def on_predict_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         gathered: list[Any] = [self._parts] * trainer.world_size
@@ -39,14 +39,16 @@ class PredictionWriter(Callback):
             write_csv(Path(trainer.default_root_dir, "predictions.csv"), labelled(rows, labeller_of(trainer)))
 
 
-def scored_rows(batch: Batch, forecast: Forecast, schema: Schema) -> pd.DataFrame:
-    targets = batch.scored()
+def scored_rows(batch: Batch, targets: Targets, forecast: Forecast, schema: Schema) -> pd.DataFrame:
     wanted = targets.mask & schema.per_channel("scored", targets.mask)
     ids = torch.arange(len(batch), device=wanted.device) if batch.ids is None else batch.ids
-    rows = forecast_rows(
-        forecast, schema, ids, batch.times if batch.targets is None else targets.times, wanted
+    times = targets.times if batch.targets is not None else just_after(targets.times)
+    rows = forecast_rows(forecast, schema, ids, times, wanted).assign(
+        observed=targets.values[wanted].cpu().numpy()
     )
-    return rows.assign(observed=targets.values[wanted].cpu().numpy())
+    if targets.origins is not None:
+        rows["origin"] = targets.origins[..., None].expand_as(wanted)[wanted].cpu().numpy()
+    return rows
 
 
 def labeller_of(trainer: Trainer) -> Labeller:

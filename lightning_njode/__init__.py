@@ -48,7 +48,7 @@ def __getattr__(name: str) -> _typing.Any:
     if name in _ROOMS:
         return _importlib.import_module(f"{__name__}.{name}")
     for room in map(__getattr__, _ROOMS if name in __all__ else ()):
-        if hasattr(room, name):
+        if callable(getattr(room, name, None)):  # and not a module of the same name
             return getattr(room, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -1,13 +1,15 @@
 """The base of every DataModule."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import torch
 from lightning import LightningDataModule
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, DistributedSampler
 
 from lightning_njode.core import Schema, SeriesSet, require, require_positive
-from lightning_njode.datamodules.base.sampler import LengthBatches
+from lightning_njode.datamodules.base.sampler import LengthBatches, RandomBatches
 from lightning_njode.tables import plain_labels
 
 Splits = dict[str, SeriesSet]
@@ -96,23 +98,33 @@ class SeriesDataModule(LightningDataModule):
     def predict_dataloader(self) -> DataLoader:
         return self._loader("test")
 
+    def windows(self, name: str, whole: bool) -> SeriesSet:
+        """The set `name` in the pieces that are batched. `whole` says that the model reads long series cheaply."""
+        return self.splits[name]
+
     def _loader(self, name: str) -> DataLoader:
-        split, trainer = self.splits[name], self.trainer
-        batches = LengthBatches(
-            split.history.lengths.numpy(),
-            self.batch_size if name == "train" else self.eval_batch_size,
-            training=name == "train",
-            grouped=self.group_by_length,
-            seed=self.seed,
-            rank=trainer.global_rank if trainer else 0,
-            devices=trainer.world_size if trainer else 1,
-        )
+        trainer = self.trainer
+        model: Any = trainer.lightning_module if trainer else None
+        place = {
+            "seed": self.seed,
+            "rank": trainer.global_rank if trainer else 0,
+            "devices": trainer.world_size if trainer else 1,
+        }
+        own_examples = hasattr(model, "training_examples")
+        data: Any
+        batches: DistributedSampler
+        if own_examples and name == "train":
+            data = model.training_examples(self.splits)
+            batches = RandomBatches(len(data), data.batch_size, data.steps, **place)
+        else:
+            data = self.windows(name, own_examples)
+            size = self.batch_size if name == "train" else self.eval_batch_size
+            lengths = data.history.lengths.numpy()
+            batches = LengthBatches(
+                lengths, size, training=name == "train", grouped=self.group_by_length, **place
+            )
         batches.set_epoch(self._next_epoch)
         # With its own generator the loader leaves torch's random state alone.
         return DataLoader(
-            split,  # type: ignore[arg-type]
-            batch_size=None,
-            sampler=batches,
-            num_workers=self.num_workers,
-            generator=torch.Generator(),
+            data, batch_size=None, sampler=batches, num_workers=self.num_workers, generator=torch.Generator()
         )

@@ -1,9 +1,11 @@
-"""Batches of series of similar length, dealt out to the devices."""
+"""Batches of positions, dealt out to the devices."""
 
 from collections.abc import Iterator
 
 import numpy as np
 from torch.utils.data import DistributedSampler
+
+_MOST_ROWS = 250_000  # in a batch of several series
 
 
 class LengthBatches(DistributedSampler):
@@ -43,10 +45,32 @@ class LengthBatches(DistributedSampler):
             yield batches[order[turn % len(order)]].tolist() if self.training or turn < len(order) else []
 
 
+class RandomBatches(DistributedSampler):
+    """Yields `steps` lists of positions below `size` on each device, drawn afresh in every epoch."""
+
+    def __init__(self, size: int, batch_size: int, steps: int, *, seed: int, rank: int, devices: int) -> None:
+        super().__init__(range(size), devices, rank, seed=seed)  # type: ignore[arg-type]
+        self.size, self.batch_size, self.steps = size, min(batch_size, size), steps
+
+    def __len__(self) -> int:
+        return self.steps
+
+    def __iter__(self) -> Iterator[list[int]]:
+        rng = np.random.default_rng([self.seed, self.epoch, self.rank])
+        for _ in range(self.steps):
+            yield rng.choice(self.size, self.batch_size, replace=False).tolist()
+
+
 def _cuts(lengths: np.ndarray, batch_size: int) -> list[int]:
     """Where batches of sorted lengths end: when full, or before padding would quadruple a series."""
     cuts = [0]
     while cuts[-1] < len(lengths):
         similar = int(np.searchsorted(lengths, max(4 * lengths[cuts[-1]], 128), side="right"))
-        cuts.append(min(cuts[-1] + batch_size, similar))
+        cuts.append(
+            min(
+                cuts[-1] + batch_size,
+                cuts[-1] + max(_MOST_ROWS // max(int(lengths[cuts[-1]]), 1), 1),
+                similar,
+            )
+        )
     return cuts[1:-1]

@@ -1,16 +1,16 @@
 """Your own table as a DataModule."""
 
 import logging
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from lightning_njode.core import Schema, require, require_choice
-from lightning_njode.datamodules.base import SeriesDataModule, Splits, fit_schema
-from lightning_njode.datamodules.table.splitting import split_by_series, split_by_time
-from lightning_njode.tables import Format, Layout, Table, among, read_table
+from lightning_njode.core import Schema, SeriesSet, require, require_choice
+from lightning_njode.datamodules.base import SeriesDataModule, Splits
+from lightning_njode.datamodules.table.profile import schema_of
+from lightning_njode.datamodules.table.splitting import in_windows, split_by_series, split_by_time
+from lightning_njode.tables import Format, Layout, Table, read_table
 
 log = logging.getLogger(__name__)
 
@@ -33,17 +33,22 @@ class TableDataModule(SeriesDataModule):
         output_columns: Those of the values that are forecast but never fed in.
         control_columns: Rates that hold from their row until they change.
         dose_columns: Amounts that are given at an instant, just after the row's measurements.
+        known_columns: What is known in advance and acts on its own row: an offer, a holiday, a weather forecast.
         context_columns: Facts about a series. Text is categorical.
-        categorical_columns: Context whose numbers are categories.
+        categorical_columns: Context or known columns whose numbers are categories.
         log_columns: Positive, skewed values to model on the log scale.
         missing_values: Further codes that mean "no value", such as -200.
         nonmem: Follow NONMEM's EVID, MDV and AMT columns. By default, when EVID or MDV is there.
         format: How the file is spelt, where that cannot be detected.
+        horizon: How far ahead you will ask: a number, or for dates a duration such as `28d`. Training, scores
+            and intervals then cover that range.
+        seasons: The lengths of cycles, spelt like the horizon. Days, weeks and years are found from dates.
         split: Hold out whole `series`, or the latest `time`. By default series, if there are ids. `test`
             makes the whole table the test set, to score a checkpoint on new data.
         val_fraction: The share of series, or of rows, for validation.
         test_fraction: The same for the test.
-        window: Longer series are cut into windows of this many rows. By default 64 without ids, else 256.
+        window: Models that step through every row train on windows of this many rows, each led in by as
+            many earlier ones. By default 64 without ids, else 256.
         batch_size: Series in a batch. By default a fortieth of the training series, between 8 and 256.
     """
 
@@ -59,12 +64,15 @@ class TableDataModule(SeriesDataModule):
         output_columns: Names = None,
         control_columns: Names = None,
         dose_columns: Names = None,
+        known_columns: Names = None,
         context_columns: Names = None,
         categorical_columns: Names = None,
         log_columns: Names = None,
         missing_values: list[float | str] | float | str | None = None,
         nonmem: bool | None = None,
         format: Format = Format(),
+        horizon: Any = None,
+        seasons: Any = None,
         split: Literal["series", "time", "test"] | None = None,
         val_fraction: float = 0.15,
         test_fraction: float = 0.15,
@@ -84,6 +92,10 @@ class TableDataModule(SeriesDataModule):
         require(window is None or window > 1, f"window must be at least 2 rows; got {window}.")
         self.path, self.split = path, split or ("series" if id_column else "time")
         self.fractions, self.window = (val_fraction, test_fraction), window or (256 if id_column else 64)
+        self.horizon = horizon
+        self.seasons = (
+            list(seasons) if isinstance(seasons, list | tuple) else [seasons] * (seasons is not None)
+        )
         self._fit_batch_size = batch_size is None
         self.layout = Layout(
             id_column=_listed(id_column),
@@ -94,6 +106,7 @@ class TableDataModule(SeriesDataModule):
             output_columns=_listed(output_columns),
             control_columns=_listed(control_columns),
             dose_columns=_listed(dose_columns),
+            known_columns=_listed(known_columns),
             context_columns=_listed(context_columns),
             categorical_columns=_listed(categorical_columns),
             log_columns=_listed(log_columns),
@@ -112,7 +125,7 @@ class TableDataModule(SeriesDataModule):
     def load(self) -> tuple[Schema, Splits]:
         self.table = table = read_table(self.source(), self.layout)
         splits = self.divide(table)
-        layout, names = table.layout, table.layout.channels or []
+        names = table.layout.channels or []
         for name, seen in zip(names, splits["train"].column("mask").any(0), strict=True):
             require(
                 seen,
@@ -123,35 +136,19 @@ class TableDataModule(SeriesDataModule):
                 (split.history.lengths > 1).any(),
                 f"{table.source}: no series in the {name} set has two times. Check id_column, or give more data.",
             )
-        schema = fit_schema(
-            splits["train"],
-            names,
-            controls=layout.control_columns,
-            doses=layout.dose_columns,
-            context=table.context_names,
-            log=[name for name in names if among(name, layout.log_columns)],
-            longest_gap=float(table.series.gaps().max()),
-            table=layout.to_dict(),
-            partial=len(names) > 1
-            or bool(layout.control_columns or layout.dose_columns or layout.context_columns),
-        )
-        channels = tuple(
-            replace(
-                v,
-                scored=not among(v.name, layout.input_columns),
-                fed=not among(v.name, layout.output_columns),
-            )
-            for v in schema.channels
-        )
+        schema = schema_of(table, splits["train"], self.horizon, self.seasons)
+        tested = int((splits["test"].history.lengths - splits["test"].unscored_rows()).sum())
         log.info(
-            f"{table.source}: forecasting {', '.join(v.name for v in channels if v.scored)}. The split by "
-            f"{self.split} puts {len(splits['test'].history.rows()):,} of {len(table.series.history.rows()):,} rows, "
+            f"{table.source}: forecasting {', '.join(v.name for v in schema.channels if v.scored)}. The split by "
+            f"{self.split} puts {tested:,} of {len(table.series.history.rows()):,} rows, "
             f"from {len(splits['test']):,} of {len(table.series):,} series, in the test set."
         )
-        splits = {name: split.in_windows(self.window) for name, split in splits.items()}
         if self._fit_batch_size:
-            self.batch_size = int(np.clip(len(splits["train"]) // 40, 8, 256))
-        return replace(schema, channels=channels), splits
+            self.batch_size = int(np.clip(len(splits["train"].in_windows(self.window)) // 40, 8, 256))
+        return schema, splits
+
+    def windows(self, name: str, whole: bool) -> SeriesSet:
+        return in_windows(self.splits[name], name, self.window, whole, self.seed)
 
     def source(self) -> Any:
         """The file or DataFrame. Override this to assemble one."""

@@ -8,6 +8,9 @@ import torch
 from lightning_njode.core import SeriesSet, require
 from lightning_njode.datamodules.base import Splits
 
+_LONG = 50_000  # rows of one series that are scored at once, and as many that lead in
+_VALIDATED_ROWS = 10_000
+
 
 def split_by_series(
     data: SeriesSet, val: float, test: float, seed: int, groups: np.ndarray | None = None
@@ -26,13 +29,29 @@ def split_by_series(
 
 
 def split_by_time(data: SeriesSet, val: float, test: float) -> Splits:
-    """Cut all series at the same two times. A later part starts from the last row before it, unscored."""
+    """Cut all series at the same two times. A later part keeps all earlier rows, which only lead in."""
     times, history = data.column("times").numpy(), data.history
     series = history.series().numpy()
-    cuts = np.quantile(times, [1 - val - test, 1 - test], method="lower")
+    cuts = np.quantile(times[data.column("mask").any(-1).numpy()], [1 - val - test, 1 - test], method="lower")
     ends = [torch.from_numpy(np.bincount(series[times <= cut], minlength=len(data))) for cut in cuts]
     edges, splits = [torch.zeros_like(ends[0]), *ends, history.lengths], {}
-    for name, start, end in zip(("train", "val", "test"), edges, edges[1:], strict=False):
-        part = replace(data, history=history.part((start - 1).clamp(min=0), end))
+    for name, start, end, cut in zip(("train", "val", "test"), edges, edges[1:], (None, *cuts), strict=False):
+        lead_in = {} if cut is None else {"scored_after": torch.full((len(data),), cut, dtype=torch.float64)}
+        part = replace(data, history=history.part(edges[0], end), static=data.static | lead_in)
         splits[name] = part.take((end > start).nonzero()[:, 0])
     return splits
+
+
+def in_windows(data: SeriesSet, name: str, rows: int, whole: bool, seed: int) -> SeriesSet:
+    """The set `name` in windows of `rows` rows. The test set, like a forecast, gets the whole history.
+
+    So does the validation set if the model reads `whole` series cheaply, but a large one is then sampled.
+    """
+    if name == "train" or (name == "val" and not whole):
+        return data.in_windows(rows, rows)
+    windows = data.in_windows(_LONG, _LONG)
+    if name != "val":
+        return windows
+    order = torch.from_numpy(np.random.default_rng(seed).permutation(len(windows)))
+    lengths = windows.history.lengths[order]
+    return windows.take(order[lengths.cumsum(0) - lengths < _VALIDATED_ROWS].sort().values)

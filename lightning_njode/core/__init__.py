@@ -1,14 +1,22 @@
 """What crosses between the rooms: batches, forecasts, schemas and series; errors, files and checkpoints."""
 
-from lightning_njode.core.batch import Batch, Forecast, Targets, Truth
+from lightning_njode.core.batch import PADDING, Batch, Targets, Truth, horizon_end, just_after, just_before
 from lightning_njode.core.checkpoints import read_checkpoint
 from lightning_njode.core.errors import InputError, require, require_choice, require_positive, suggestion
 from lightning_njode.core.files import atomic, write_csv, write_text
+from lightning_njode.core.fingerprints import CHANCE_OVERLAP, fingerprint, recognised
+from lightning_njode.core.forecast import Forecast
 from lightning_njode.core.schema import Averaging, Schema, Variable
+from lightning_njode.core.seasons import DAY, YEAR, Season, spoken_span
 from lightning_njode.core.series import Ragged, SeriesSet
+from lightning_njode.core.tensors import Tensors
 from lightning_njode.numerics import NumericalError
 
 __all__ = [
+    "CHANCE_OVERLAP",
+    "DAY",
+    "PADDING",
+    "YEAR",
     "Averaging",
     "Batch",
     "Forecast",
@@ -16,15 +24,23 @@ __all__ = [
     "NumericalError",
     "Ragged",
     "Schema",
+    "Season",
     "SeriesSet",
     "Targets",
+    "Tensors",
     "Truth",
     "Variable",
     "atomic",
+    "fingerprint",
+    "horizon_end",
+    "just_after",
+    "just_before",
     "read_checkpoint",
+    "recognised",
     "require",
     "require_choice",
     "require_positive",
+    "spoken_span",
     "suggestion",
     "write_csv",
     "write_text",

@@ -1,49 +1,43 @@
-"""`Batch` and `Forecast`: the only things that cross between data, models and callbacks.
+"""`Batch`: the series that a model is given, and the values that it is scored on.
 
 Shapes: B series, L rows, Q query times, D channels.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from lightning_njode.core.errors import InputError, require
+from lightning_njode.core.errors import InputError
+from lightning_njode.core.tensors import Tensors
 from lightning_njode.numerics import forward_fill
 
-
-class _Tensors:
-    """A dataclass whose tensors all have the series as their first dimension."""
-
-    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
-        changed: dict[str, Any] = {
-            name: value.map(function) if isinstance(value, _Tensors) else function(value)
-            for name, value in vars(self).items()
-            if isinstance(value, Tensor | _Tensors)
-        }
-        return type(self)(**vars(self) | changed)
-
-    def to(self, device: torch.device | str, non_blocking: bool = False) -> Self:
-        return self.map(lambda tensor: tensor.to(device, non_blocking=non_blocking))
-
-    def __getitem__(self, series: slice | Tensor | list[int]) -> Self:
-        return self.map(lambda tensor: tensor[series])
+# The columns of a batch that have one entry for each row, and what they are padded with.
+PADDING = {"values": 0, "mask": False, "control": math.nan, "dose": 0, "context": math.nan, "known": math.nan}
+_ORIGINS_PER_TARGET = 4
+_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @dataclass
-class Targets(_Tensors):
+class Targets(Tensors):
     """Values to forecast, which are never fed to a model."""
 
     times: Tensor  # [B, Q] float64
     values: Tensor  # [B, Q, D]
     mask: Tensor  # [B, Q, D]
+    origins: Tensor | None = (
+        None  # [B, Q] float64, after which no measurement may be used. By default `times`
+    )
+
+    @property
+    def measured_until(self) -> Tensor:
+        return self.times if self.origins is None else self.origins
 
 
 @dataclass
-class Truth(_Tensors):
+class Truth(Tensors):
     """The exact conditional mean of a synthetic process. Only callbacks read it."""
 
     times: Tensor  # [B, Q] float64
@@ -54,11 +48,12 @@ class Truth(_Tensors):
 
 
 @dataclass
-class Batch(_Tensors):
+class Batch(Tensors):
     """Series in the data's own units. A row with an all-false mask is padding or carries a control.
 
     `control` and a time-varying `context` hold from their row on, and NaN means "unchanged", so pad
-    them with NaN. A `dose` takes effect just after its row's observation; pad it with zero.
+    them with NaN. A `dose` takes effect just after its row's observation; pad it with zero. What is
+    `known` ahead acts on its own row alone, and NaN means that it is not given.
     """
 
     times: Tensor  # [B, L] float64, non-decreasing
@@ -71,6 +66,8 @@ class Batch(_Tensors):
     ids: Tensor | None = None  # [B] int64, positions in the data set
     targets: Targets | None = None
     truth: Truth | None = None
+    known: Tensor | None = None  # [B, L, known]
+    scored_after: Tensor | None = None  # [B] float64; rows up to this time only lead in
 
     def __post_init__(self) -> None:
         if self.times.dtype != torch.float64 or self.mask.dtype != torch.bool:
@@ -84,7 +81,7 @@ class Batch(_Tensors):
                 "Batch needs times [B, L], values [B, L, D] and mask [B, L, D]; got "
                 f"{list(rows)}, {list(self.values.shape)} and {list(self.mask.shape)}."
             )
-        for name, tensor in (("control", self.control), ("dose", self.dose)):
+        for name, tensor in (("control", self.control), ("dose", self.dose), ("known", self.known)):
             if tensor is not None and tensor.shape[:-1] != rows:
                 raise InputError(f"Batch.{name} must be [B, L, size]; got {list(tensor.shape)}.")
 
@@ -102,6 +99,26 @@ class Batch(_Tensors):
         rows = torch.searchsorted(self.times.contiguous(), times.contiguous(), right=True)
         return filled.take_along_dim(rows[..., None], 1)
 
+    def known_at(self, times: Tensor) -> Tensor:
+        """What is known of `times` [B, Q], or of the rows that they are `just_before`: [B, Q, known]."""
+        assert self.known is not None
+        rows = torch.searchsorted(self.times.contiguous(), times.contiguous())
+        found = nn.functional.pad(self.times, (0, 1), value=math.inf).gather(1, rows)
+        known = nn.functional.pad(self.known, (0, 0, 0, 1)).take_along_dim(rows[..., None], 1)
+        return known.where((just_before(found) <= times)[..., None], math.nan)
+
+    def between(self, after: Tensor, until: Tensor) -> "Batch":
+        """The rows later than `after` [B] and up to `until` [B], of a batch that has rows."""
+        first, end = torch.searchsorted(self.times.contiguous(), torch.stack([after, until], 1), right=True).T
+        rows = first[:, None] + torch.arange(max(int((end - first).max()), 1), device=first.device)
+        real, rows = rows < end[:, None], rows.minimum(end[:, None] - 1).clamp(min=0)
+        columns: dict[str, Any] = {
+            name: column.take_along_dim(rows[..., None], 1).where(real[..., None], padding)
+            for name, padding in PADDING.items()
+            if (column := getattr(self, name)) is not None and column.ndim == 3
+        }
+        return replace(self.history(), times=self.times.gather(1, rows), **columns)
+
     def scored(self) -> Targets:
         """The targets or, without any, each observation after a series' first row, one step ahead.
 
@@ -109,59 +126,66 @@ class Batch(_Tensors):
         """
         if self.targets is not None:
             return self.targets
+        start = self.starts() if self.scored_after is None else self.starts().maximum(self.scored_after)
+        return Targets(
+            just_before(self.times), self.values, self.mask & (self.times > start[:, None])[..., None]
+        )
+
+    def ahead(self, horizon: float, origins: Tensor | None = None) -> Targets:
+        """The scored observations within `horizon` after each of the rows `origins` [B, L] bool.
+
+        By default the origins are so spaced that an observation is forecast from about four of them.
+        """
+        scored = self.scored().mask
+        wanted = scored.any(-1)
+        passed = wanted.cumsum(1)
+        limits = horizon_end(self.times, horizon)
+        first, end = (
+            passed.gather(1, torch.searchsorted(self.times.contiguous(), until.contiguous(), right=True) - 1)
+            for until in (self.times, limits)
+        )
+        if origins is None:
+            candidates = self.origins()
+            spread = (candidates.cumsum(1).double() * _GOLDEN).frac()  # even, and in step with no season
+            origins = candidates & (spread * (end - first) < _ORIGINS_PER_TARGET)
+        totals = ((end - first) * origins).cumsum(1)
+        slots = torch.arange(max(int(totals[:, -1].max()), 1), device=totals.device).expand(len(self), -1)
+        real, last = slots < totals[:, -1:], self.times.shape[1] - 1
+        source = torch.searchsorted(totals, slots.contiguous(), right=True).clamp(max=last)
+        rank = end.gather(1, source) - (totals.gather(1, source) - slots)
+        rows = torch.searchsorted(passed, rank, right=True).clamp(max=last)
+        values, mask = (column.take_along_dim(rows[..., None], 1) for column in (self.values, scored))
+        times, starts = just_before(self.times.gather(1, rows)), self.times.gather(1, source)
+        final = self.times[:, -1:]
+        return Targets(times.where(real, final), values, mask & real[..., None], starts.where(real, final))
+
+    def starts(self) -> Tensor:
+        """The time of each series' first measurement, control or dose, [B]."""
         informative = self.mask.any(-1)
         if self.control is not None:
             informative = informative | ~self.control.isnan().all(-1)
         if self.dose is not None:
             informative = informative | self.dose.nan_to_num().ne(0).any(-1)
-        start = self.times.masked_fill(~informative, math.inf).amin(1, keepdim=True)
-        earlier = self.times.nextafter(self.times.new_tensor(-math.inf))
-        return Targets(earlier, self.values, self.mask & (self.times > start)[..., None])
+        return nn.functional.pad(self.times.masked_fill(~informative, math.inf), (0, 1), value=math.inf).amin(
+            1
+        )
+
+    def origins(self) -> Tensor:
+        """The rows that a forecast can start from, [B, L]: each measured one, and a series' first."""
+        first = self.times == self.starts()[:, None]
+        return self.mask.any(-1) | (
+            first & (first.cumsum(1) == 1) & ~(first & self.mask.any(-1)).any(1, True)
+        )
 
 
-@dataclass
-class Forecast(_Tensors):
-    """Marginal forecasts in the data's units: normal, or log-normal in the channels flagged so."""
+def just_before(times: Tensor) -> Tensor:
+    return times.nextafter(torch.full_like(times, -math.inf))
 
-    mean: Tensor  # [B, Q, D]
-    variance: Tensor | None = None  # [B, Q, D]
-    log_normal: tuple[bool, ...] = ()  # [D], or empty if no channel is
 
-    def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
-        """The ends of the central interval with probability `level`."""
-        require(0 < level < 1, f"level must lie between 0 and 1, such as 0.9; got {level}.")
-        logged, location, scale = self._normal()
-        reach = scale * torch.special.ndtri(scale.new_tensor(0.5 + level / 2))
-        lower, upper = (torch.where(logged, end.exp(), end) for end in (location - reach, location + reach))
-        return lower, upper
+def just_after(times: Tensor) -> Tensor:
+    return times.nextafter(torch.full_like(times, math.inf))
 
-    def cdf(self, values: Tensor) -> Tensor:
-        return torch.special.ndtr(self._standardise(values))
 
-    def nll(self, values: Tensor) -> Tensor:
-        """The negative log density of each entry."""
-        logged, _, scale = self._normal()
-        stretch = scale * torch.where(logged, values, 1)
-        return (self._standardise(values) ** 2 + math.log(2 * math.pi)) / 2 + stretch.log()
-
-    def crps(self, values: Tensor) -> Tensor:
-        """The continuous ranked probability score of each entry, E|X - x| - E|X - X'| / 2."""
-        logged, _, scale = self._normal()
-        z, cdf = self._standardise(values), torch.special.ndtr
-        signed = 2 * cdf(z) - 1
-        normal = scale * (z * signed + (math.sqrt(2) * torch.exp(-(z**2) / 2) - 1) / math.sqrt(math.pi))
-        log_normal = values * signed - 2 * self.mean * (cdf(z - scale) + cdf(scale / math.sqrt(2)) - 1)
-        return torch.where(logged, log_normal, normal)
-
-    def _standardise(self, values: Tensor) -> Tensor:
-        logged, location, scale = self._normal()
-        return (torch.where(logged, values.log(), values) - location) / scale
-
-    def _normal(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Which channels are log-normal, and the location and scale of the underlying normal."""
-        if self.variance is None:
-            raise InputError("This forecast has no variance. Train the model with variance=True.")
-        logged = torch.tensor(self.log_normal or False, device=self.mean.device)
-        spread = torch.log1p(self.variance / self.mean**2)
-        location = torch.where(logged, self.mean.log() - spread / 2, self.mean)
-        return logged, location, torch.where(logged, spread, self.variance).sqrt()
+def horizon_end(origins: Tensor, horizon: float) -> Tensor:
+    """The latest time within the horizon, allowing for rounding: 0.1 + 0.2 is within 0.3."""
+    return origins + horizon * (1 + 1e-9)

@@ -8,7 +8,7 @@ import torch
 from lightning_njode.core.errors import InputError, require
 
 KEY = "lightning_njode"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # format 1 lacks the schema's fields from `known` on, whose defaults describe it
 
 
 def read_checkpoint(path: str | Path) -> dict[str, Any]:

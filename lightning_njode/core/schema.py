@@ -6,11 +6,13 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from lightning_njode.core.batch import Batch, Forecast
+from lightning_njode.core.batch import Batch
 from lightning_njode.core.errors import InputError
+from lightning_njode.core.forecast import Forecast
+from lightning_njode.core.seasons import Season
 
 Averaging = Literal["entry", "series", "cell"]
-_GROUPS = ("channels", "controls", "doses", "context")
+_GROUPS = ("channels", "controls", "doses", "context", "known")
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,11 @@ class Schema:
             first, or within each (series, channel) cell first, with empty cells counted as zero.
         longest_gap: The longest time between rows, so that a model can refuse it before training.
         table: How to read further tables like the training one.
+        known: What is known ahead, and acts on its own row.
+        lifts: The change of each channel for a unit of each known variable, in model units, by least squares.
+        horizon: How far ahead the user will ask, in the data's unit. None means one step.
+        seasons: The cycles that the data resolves and spans, shortest first.
+        learnt_from: A fingerprint of the training rows.
     """
 
     channels: tuple[Variable, ...]
@@ -48,6 +55,11 @@ class Schema:
     averaging: Averaging = "entry"
     longest_gap: float = 0.0
     table: dict[str, Any] = field(default_factory=dict)
+    known: tuple[Variable, ...] = ()
+    lifts: tuple[tuple[float, ...], ...] = ()  # [known, D]
+    horizon: float | None = None
+    seasons: tuple[Season, ...] = ()
+    learnt_from: str = field(default="", repr=False)
 
     @classmethod
     def plain(cls, channels: int, controls: int = 0, doses: int = 0, context: int = 0) -> "Schema":
@@ -58,7 +70,10 @@ class Schema:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Schema":
-        variables: dict[str, Any] = {group: tuple(Variable(**v) for v in stored[group]) for group in _GROUPS}
+        variables: dict[str, Any] = {
+            group: tuple(Variable(**v) for v in stored.get(group, ())) for group in _GROUPS
+        }
+        variables["seasons"] = tuple(Season(**season) for season in stored.get("seasons", ()))
         return cls(**stored | variables)
 
     @property
@@ -69,6 +84,11 @@ class Schema:
     def covariate_size(self) -> int:
         return len(self.controls) + len(self.doses) + len(self.context)
 
+    @property
+    def dates(self) -> bool:
+        """Whether times are seconds since 1970."""
+        return bool(self.table.get("dates"))
+
     def per_channel(self, attribute: str, like: Tensor) -> Tensor:
         """One attribute of every channel, [D], on the device and in the dtype of `like`."""
         return like.new_tensor([getattr(channel, attribute) for channel in self.channels])
@@ -76,13 +96,18 @@ class Schema:
     def scale(self, batch: Batch, dtype: torch.dtype) -> Batch:
         """The history in model units, with zero under a false mask. Times are left as they are."""
         values = _scale("values", batch.values, self.channels, batch.mask).to(dtype)
-        groups = {"control": self.controls, "dose": self.doses, "context": self.context}
+        groups = {"control": self.controls, "dose": self.doses, "context": self.context, "known": self.known}
         covariates: dict[str, Any] = {
             name: _scale(name, getattr(batch, name), variables).to(dtype)
             for name, variables in groups.items()
             if variables or getattr(batch, name) is not None
         }
         return replace(batch.history(), values=values, **covariates)
+
+    def lift(self, known: Tensor) -> Tensor:
+        """What the values `known` [..., known], in the data's units, add to each channel in model units."""
+        lifts = known.new_tensor(self.lifts or [[0] * len(self.channels)] * len(self.known))
+        return _scale("known", known, self.known).nan_to_num() @ lifts
 
     def restore(self, forecast: Forecast, dtype: torch.dtype) -> Forecast:
         """A forecast in model units, taken back to the data's."""

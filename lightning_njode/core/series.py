@@ -7,10 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_njode.core.batch import Batch, Targets, Truth
+from lightning_njode.core.batch import PADDING, Batch, Targets, Truth
 from lightning_njode.core.errors import require
-
-_PADDING = {"control": torch.nan, "context": torch.nan}  # other columns are padded with zero
 
 
 @dataclass(frozen=True)
@@ -46,7 +44,7 @@ class Ragged:
                 column[rows.clamp(min=0)] if len(column) else column.new_zeros(*rows.shape, *column.shape[1:])
             )
             if name != "times":
-                padded[name][beyond] = _PADDING.get(name, 0)
+                padded[name][beyond] = PADDING.get(name, 0)
         return padded
 
     def series(self) -> Tensor:
@@ -64,8 +62,9 @@ class SeriesSet:
     """A data set. Indexing it with a list of positions gives a `Batch`.
 
     Attributes:
-        history: The columns `times`, `values` and `mask`, and optionally `control`, `dose` and `context`.
-        static: One entry for each series: `ids` always, and optionally `context` and `label`.
+        history: The columns `times`, `values` and `mask`, and optionally `control`, `dose`, `context`
+            and `known`.
+        static: One entry for each series: `ids` always, and optionally `context`, `label` and `scored_after`.
         targets: The columns `times`, `values` and `mask`.
     """
 
@@ -80,13 +79,20 @@ class SeriesSet:
     def from_batch(cls, batch: Batch) -> "SeriesSet":
         """Keep the rows of a padded batch that hold an observation, a control or a dose."""
         varying = batch.context is not None and batch.context.ndim == 3
-        columns = {name: getattr(batch, name) for name in ("control", "dose", *["context"] * varying)}
-        static = {"context": None if varying else batch.context, "label": batch.label, "ids": batch.ids}
+        columns = {
+            name: getattr(batch, name) for name in ("control", "dose", "known", *["context"] * varying)
+        }
+        static = {
+            "context": None if varying else batch.context,
+            "label": batch.label,
+            "ids": batch.ids,
+            "scored_after": batch.scored_after,
+        }
         if batch.truth is not None:
             columns |= {"before": batch.truth.before, "after": batch.truth.after}
             static |= {f"truth_{name}": getattr(batch.truth, name) for name in ("times", "mean", "variance")}
         kept = batch.mask.any(-1)
-        for name in ("control", "context"):
+        for name in ("control", "context", "known"):
             if (held := columns.get(name)) is not None:
                 kept = kept | ~held.isnan().all(-1)
         if batch.dose is not None:
@@ -115,7 +121,9 @@ class SeriesSet:
     def held_out(self, last_fed: float | Tensor, most: int | None = None) -> "SeriesSet":
         """Make targets of up to `most` rows after the time `last_fed`, for data without controls."""
         rows, history = self.history.rows(), self.history
-        require(not {"control", "dose"} & set(history.columns), "held_out would hide future controls.")
+        require(
+            not {"control", "dose", "known"} & set(history.columns), "held_out would hide future controls."
+        )
         series = history.series()
         early = history.columns["times"][rows] <= (
             last_fed[series] if isinstance(last_fed, Tensor) else last_fed
@@ -125,14 +133,33 @@ class SeriesSet:
         targets = Ragged(columns, history.starts + fed, (history.lengths - fed).clamp(min=0, max=most))
         return replace(self, history=replace(history, lengths=fed), targets=targets)
 
-    def in_windows(self, rows: int) -> "SeriesSet":
-        """Cut long series into windows that overlap by one row, so that each row is still scored once."""
-        counts = ((self.history.lengths - 2) // (rows - 1) + 1).clamp(min=1)
-        windows = self.take(torch.arange(len(self)).repeat_interleave(counts))
-        first = (torch.arange(len(windows)) - (counts.cumsum(0) - counts).repeat_interleave(counts)) * (
-            rows - 1
+    def in_windows(self, rows: int, lead_in: int = 0) -> "SeriesSet":
+        """Cut the scored rows of long series into windows that overlap by one row, so that each is scored once.
+
+        A window is led in by up to `lead_in` earlier rows, and before those by as many again that give a dose
+        or change a control. They are fed in and not scored.
+        """
+        start = (self.unscored_rows() - 1).clamp(min=0)
+        counts = ((self.history.lengths - start - 2) // (rows - 1) + 1).clamp(min=1)
+        owner = torch.arange(len(self)).repeat_interleave(counts)
+        windows = self.take(owner)
+        first = start[owner] + (torch.arange(len(windows)) - (counts.cumsum(0) - counts)[owner]) * (rows - 1)
+        part = windows.history.part((first - lead_in).clamp(min=0), first + rows)
+        if not lead_in or not first.any():
+            return replace(windows, history=part)
+        after = self.history.columns["times"][windows.history.starts + first].where(first > 0, -torch.inf)
+        after = after.maximum(windows.static.get("scored_after", after))
+        part = _with_earlier_inputs(part, windows.history.starts, lead_in)
+        return replace(windows, history=part, static=windows.static | {"scored_after": after})
+
+    def unscored_rows(self) -> Tensor:
+        """How many rows of each series only lead in."""
+        if "scored_after" not in self.static:
+            return torch.zeros_like(self.history.lengths)
+        series = self.history.series()
+        return series[self.column("times") <= self.static["scored_after"][series]].bincount(
+            minlength=len(self)
         )
-        return replace(windows, history=windows.history.part(first, first + rows))
 
     def column(self, name: str) -> Tensor:
         """All rows of one history column, end to end."""
@@ -141,6 +168,26 @@ class SeriesSet:
     def gaps(self) -> Tensor:
         """The times between consecutive rows of the same series."""
         return self.column("times").diff()[self.history.series().diff() == 0]
+
+
+def _with_earlier_inputs(windows: Ragged, series_starts: Tensor, most: int) -> Ragged:
+    """Put in front of each window up to `most` of its series' earlier rows that give a dose or change a control."""
+    columns = windows.columns
+    acts = torch.zeros(len(columns["times"]), dtype=torch.bool)
+    if "dose" in columns:
+        acts |= columns["dose"].ne(0).any(-1)
+    if "control" in columns:
+        acts[1:] |= columns["control"].nan_to_num().diff(dim=0).ne(0).any(-1)
+        acts[series_starts] = True
+    if not acts.any():
+        return windows
+    acting = acts.nonzero()[:, 0]
+    low, high = (torch.searchsorted(acting, ends) for ends in (series_starts, windows.starts))
+    low = low.maximum(high - most)
+    earlier = Ragged({}, low, high - low)
+    owner, order = torch.cat([earlier.series(), windows.series()]).sort(stable=True)
+    rows = torch.cat([acting[earlier.rows()], windows.rows()])[order]
+    return Ragged.of(owner, len(low), **{name: column[rows] for name, column in columns.items()})
 
 
 def _tensor(values: Sequence[int] | np.ndarray | Tensor) -> Tensor:

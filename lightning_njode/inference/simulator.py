@@ -103,7 +103,7 @@ class DosingEnv(gymnasium.Env):
 
     def _time(self) -> Any:
         time = self._step * self.interval
-        return pd.Timestamp(time, unit="s", tz="UTC") if self.model.schema.table.get("dates") else time
+        return pd.Timestamp(time, unit="s", tz="UTC") if self.model.schema.dates else time
 
     def _draw(self) -> dict[str, float]:
         """Each channel on its own, from its marginal forecast."""

@@ -30,11 +30,12 @@ class Stream:
         self._names, self._reader = self.model.schema.names, RecordReader(self.model.schema)
         self._context = self._reader.values(context or {})
         self._time = -math.inf
-        self._past: Any = None
-        self._rows: list[Batch] = []
+        self._past: Any = None  # a filter's, before `_rows`
+        self._after: Any = None  # and after them
+        self._rows: list[Batch] = []  # the latest update or, for other models, all of them
 
     def update(self, time: Any, values: Mapping[str, Any]) -> None:
-        """Feed in measurements, controls, doses or new context, by name. None and NaN mean "not given"."""
+        """Feed in measurements, controls, doses, known values or context, by name. None and NaN are left out."""
         at, given = self._reader.time(time), self._reader.values(values)
         require(
             at > self._time,
@@ -46,46 +47,70 @@ class Stream:
             if row.context is not None and not given.keys().isdisjoint(self._names["context"]):
                 row.context = row.context[:, None]  # a change of context is an event
             with self.model.evaluating():
-                self._past = self.model.resume(row, row.times[:, :0], self._past)[1]
-        else:
-            self._rows.append(row)
+                after = self.model.resume(row, row.times[:, :0], self._after)[1]
+            self._past, self._after, self._rows = self._after, after, []
+        self._rows.append(row)
         self._time, self._context = at, context
 
-    def predict(self, times: Any, level: float = 0.9) -> pd.DataFrame:
-        """One time or several, none before the last update. The columns are `forecast`'s, without ids."""
-        seconds = [
-            self._reader.time(time) for time in (times if pd.api.types.is_list_like(times) else [times])
-        ]
+    def predict(self, times: Any, level: float = 0.9, known: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """One time or several, none before the last update. The columns are `forecast`'s, without ids.
+
+        `known` gives the known columns by name, each as one value or as one for each time.
+        """
+        seconds = [self._reader.time(time) for time in _listed(times)]
         require(
             seconds and min(seconds) >= self._time, "Give one or more times, none before the last update."
         )
         asked, schema = self._tensor(seconds)[None], self.model.schema
         with self.model.evaluating():
-            result = self._forecast(self._row(min(seconds), {}, self._context), asked)
+            result = self._forecast(self._planned(seconds, known or {}), asked)
         wanted = schema.per_channel("scored", asked).bool().expand_as(result.mean)
         rows = forecast_rows(result, schema, asked.new_zeros(1), asked, wanted, level)
         return labelled(rows, self._reader.label_rows)
 
-    def _forecast(self, blank: Batch, times: Tensor) -> Forecast:
-        if isinstance(self.model, Filter):
-            return self.model.resume(blank, times, self._past)[0]
-        rows = [*self._rows, blank]
+    def _planned(self, seconds: list[float], known: Mapping[str, Any]) -> list[Batch]:
+        """Rows without measurements: one for each time if anything is known of them, and else one in all."""
+        columns = {name: _listed(value, len(seconds)) for name, value in known.items()}
+        require(
+            all(len(column) == len(seconds) for column in columns.values()),
+            f"known needs one value for each of the {len(seconds)} times, or one for all.",
+        )
+        rows = []
+        for i in sorted(range(len(seconds)), key=seconds.__getitem__)[: None if known else 1]:
+            given = self._reader.values({name: column[i] for name, column in columns.items()})
+            require(set(given) <= set(self._names["known"]), f"known takes only {self._names['known']}.")
+            rows.append(self._row(seconds[i], given, self._context))
+        return rows
+
+    def _forecast(self, planned: list[Batch], times: Tensor) -> Forecast:
+        rows = [*self._rows, *planned]
         names = [
-            name
-            for name in ("times", "values", "mask", "control", "dose")
-            if getattr(blank, name) is not None
+            n
+            for n in ("times", "values", "mask", "control", "dose", "known")
+            if getattr(rows[0], n) is not None
         ]
         joined: dict[str, Any] = {name: torch.cat([getattr(row, name) for row in rows], 1) for name in names}
-        return self.model.predict(Batch(**joined, context=blank.context), times)
+        if not isinstance(self.model, Filter):
+            return self.model.predict(Batch(**joined, context=rows[-1].context), times)
+        context = rows[0].context
+        if context is not None and context.ndim == 3:
+            context = context.expand(-1, len(rows), -1)
+        return self.model.resume(Batch(**joined, context=context), times, self._past)[0]
 
     def _row(self, time: float, given: dict[str, float], context: dict[str, float]) -> Batch:
         def columns(group: str, source: dict[str, float]) -> Any:
             names = self._names[group]
             return self._tensor([source.get(name, math.nan) for name in names])[None, None] if names else None
 
-        values, known = columns("channels", given), columns("context", context)
-        covariates = columns("controls", given), columns("doses", given), None if known is None else known[0]
-        return Batch(self._tensor([time])[None], values, ~values.isnan(), *covariates)
+        values, facts = columns("channels", given), columns("context", context)
+        covariates = columns("controls", given), columns("doses", given), None if facts is None else facts[0]
+        return Batch(
+            self._tensor([time])[None], values, ~values.isnan(), *covariates, known=columns("known", given)
+        )
 
     def _tensor(self, numbers: list[float]) -> Tensor:
         return torch.tensor(numbers, dtype=torch.float64, device=self.model.device)
+
+
+def _listed(value: Any, repeats: int = 1) -> list[Any]:
+    return list(value) if pd.api.types.is_list_like(value) else [value] * repeats

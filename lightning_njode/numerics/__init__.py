@@ -4,7 +4,7 @@ from lightning_njode.numerics.clock import Schedule, State, Trajectory, run_in_t
 from lightning_njode.numerics.cubature import SDE, sigma_points
 from lightning_njode.numerics.eigen_sde import Spectrum, propagate
 from lightning_njode.numerics.gaussian import NumericalError, joint_nll, lower_factor, marginal_nll
-from lightning_njode.numerics.scans import accumulate, forward_fill, previous
+from lightning_njode.numerics.scans import accumulate, forward_fill, latest_with_key, previous
 from lightning_njode.numerics.solvers import STAGES, Solver, ode_step
 
 __all__ = [
@@ -19,6 +19,7 @@ __all__ = [
     "accumulate",
     "forward_fill",
     "joint_nll",
+    "latest_with_key",
     "lower_factor",
     "marginal_nll",
     "ode_step",

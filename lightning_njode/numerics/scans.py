@@ -35,3 +35,17 @@ def _decayed_sum(terms: Tensor, decay: Tensor) -> Tensor:
     total[:, 1::2] = at_odd
     total[:, 2::2] += even_decay[:, 1:] * at_odd[:, : even.shape[1] - 1]
     return total
+
+
+def latest_with_key(keys: Tensor, positions: Tensor, asked: Tensor, until: Tensor) -> Tensor:
+    """For each `asked` key, the index of the entry with that key and the last position up to `until`, or -1.
+
+    The entries `keys` and `positions` [N] are sorted by key and then by position, which is not negative.
+    """
+    if not len(keys):
+        return torch.full_like(asked + until, -1)
+    span = positions.max() + 2
+    found = (
+        torch.searchsorted(keys * span + positions, asked * span + until.clamp(max=span - 1), right=True) - 1
+    )
+    return found.where((found >= 0) & (keys[found] == asked), -1)

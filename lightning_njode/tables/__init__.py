@@ -13,13 +13,14 @@ from lightning_njode.tables.step3_numbers import Numbers
 from lightning_njode.tables.step3_times import read_times
 from lightning_njode.tables.step4_roles import among
 from lightning_njode.tables.step6_series import Table, read_table
-from lightning_njode.tables.step7_queries import queries_ahead, read_queries
+from lightning_njode.tables.step7_queries import Queries, queries_ahead, read_queries, read_span
 
 __all__ = [
     "Format",
     "Labeller",
     "Layout",
     "Numbers",
+    "Queries",
     "RecordReader",
     "Table",
     "among",
@@ -30,6 +31,7 @@ __all__ = [
     "read_bytes",
     "read_cells",
     "read_queries",
+    "read_span",
     "read_table",
     "read_times",
     "to_utf8",

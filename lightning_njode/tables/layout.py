@@ -40,6 +40,7 @@ class Layout:
     output_columns: list[str] = field(default_factory=list)
     control_columns: list[str] = field(default_factory=list)
     dose_columns: list[str] = field(default_factory=list)
+    known_columns: list[str] = field(default_factory=list)
     context_columns: list[str] = field(default_factory=list)
     categorical_columns: list[str] = field(default_factory=list)
     log_columns: list[str] = field(default_factory=list)
@@ -50,6 +51,17 @@ class Layout:
     channels: list[str] | None = None
     levels: dict[str, list[str]] | None = None  # of each categorical column
     dates: bool | None = None
+
+    @property
+    def other_columns(self) -> list[str]:
+        """The variables that are not forecast."""
+        return (
+            self.input_columns
+            + self.control_columns
+            + self.dose_columns
+            + self.known_columns
+            + self.context_columns
+        )
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -67,6 +79,7 @@ class Layout:
             control_columns=names["controls"],
             dose_columns=names["doses"],
             context_columns=names["context"],
+            known_columns=names["known"],
             nonmem=False,
             channels=names["channels"],
             levels={},

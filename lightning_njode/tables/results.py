@@ -40,8 +40,10 @@ def forecast_rows(
 
 
 def labelled(rows: pd.DataFrame, label: Labeller) -> pd.DataFrame:
-    """Sort by series and time, and put the data's own id and time columns in front."""
+    """Sort by series and time, and put the data's own id and time columns in front. An `origin` is a time too."""
     rows = rows.sort_values(["series", "at"], kind="stable", ignore_index=True)
+    if "origin" in rows:
+        rows["origin"] = label(rows["series"].to_numpy(), rows["origin"].to_numpy()).iloc[:, -1].array
     keys = label(rows.pop("series").to_numpy(), rows.pop("at").to_numpy())
     keys = keys.rename(columns={name: f"{name}_key" for name in keys if name in rows})
     return pd.concat([keys.reset_index(drop=True), rows], axis=1)

@@ -21,6 +21,7 @@ _EXCLUSIVE = (
     "input_columns",
     "control_columns",
     "dose_columns",
+    "known_columns",
     "context_columns",
 )
 
@@ -33,7 +34,11 @@ def with_roles_settled(layout: Layout, cells: Cells) -> Layout:
     if layout.nonmem and amount and not among(amount, layout.dose_columns):
         controls = [name for name in layout.control_columns if not among(name, [amount])]
         layout = replace(layout, control_columns=controls, dose_columns=[*layout.dose_columns, amount])
-    context = [name for name in layout.categorical_columns if not among(name, layout.context_columns)]
+    context = [
+        name
+        for name in layout.categorical_columns
+        if not among(name, layout.context_columns + layout.known_columns)
+    ]
     layout = replace(layout, context_columns=[*layout.context_columns, *context])
     named = [name for role in _EXCLUSIVE for name in getattr(layout, role)]
     for position, name in enumerate(named):
@@ -57,7 +62,7 @@ def with_roles_settled(layout: Layout, cells: Cells) -> Layout:
 
 def with_channels(layout: Layout, measured: list[str]) -> Layout:
     """`measured` are the value columns, or the variables of a long table that have values."""
-    others = [*layout.input_columns, *layout.control_columns, *layout.dose_columns, *layout.context_columns]
+    others = layout.other_columns
     channels = [name for name in measured if not among(name, others)]
     require(channels, "The table has no value to forecast. Check value_columns and the other roles.")
     channels += layout.input_columns

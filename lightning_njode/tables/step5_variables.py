@@ -16,12 +16,7 @@ class Variables:
     """`layout` is the given one, with its channels filled in if they were open."""
 
     def __init__(self, cells: Cells, layout: Layout) -> None:
-        others = [
-            *layout.input_columns,
-            *layout.control_columns,
-            *layout.dose_columns,
-            *layout.context_columns,
-        ]
+        others = layout.other_columns
         numeric = [*layout.value_columns, *filter(cells.find, others)]
         numeric += nonmem_columns(cells) * bool(layout.nonmem) + layout.time_column * (
             len(layout.time_column) == 1
@@ -72,10 +67,10 @@ class Variables:
             )
         return values
 
-    def context(self) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
-        """The features, with one for each level of a categorical column, and those levels."""
+    def features(self, columns: list[str]) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
+        """Context or known `columns` as numbers, with one for each level of a categorical column, and those levels."""
         features, levels = {}, {}
-        for name in self.layout.context_columns:
+        for name in columns:
             if self._is_categorical(name):
                 position, levels[name] = self._categories(name)
                 for i, level in enumerate(levels[name]):

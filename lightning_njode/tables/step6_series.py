@@ -59,6 +59,15 @@ class Table:
     names: list[tuple[str, ...]]
     clock: Clock
     context_names: list[str]  # `column` or, for each category, `column=level`
+    known_names: list[str]  # likewise
+
+    @property
+    def control_names(self) -> list[str]:
+        return self.layout.control_columns
+
+    @property
+    def dose_names(self) -> list[str]:
+        return self.layout.dose_columns
 
     def label_rows(self, series: np.ndarray, times: np.ndarray) -> pd.DataFrame:
         ids = self.ids.iloc[series].reset_index(drop=True)
@@ -92,7 +101,10 @@ def read_table(table: Any, layout: Layout, role: str = "DataFrame") -> Table:
         columns["dose"] = np.stack(
             [stamps.total(variables.covariate(name)) for name in layout.dose_columns], 1
         )
-    features, levels = variables.context()
+    known_ahead, known_levels = variables.features(layout.known_columns)
+    if known_ahead:
+        columns["known"] = np.stack([stamps.last(feature) for feature in known_ahead.values()], 1)
+    features, levels = variables.features(layout.context_columns)
     static = {}
     if features:
         context = pd.DataFrame({name: stamps.held(feature) for name, feature in features.items()})
@@ -109,9 +121,11 @@ def read_table(table: Any, layout: Layout, role: str = "DataFrame") -> Table:
         else:
             static["context"] = torch.tensor(by_series.first().to_numpy())
     spelling = replace(layout.format, day_first=keys.clock.day_first, decimal=None)
-    layout = replace(layout, levels=levels, dates=keys.clock.dates, format=spelling)
+    layout = replace(layout, levels=levels | known_levels, dates=keys.clock.dates, format=spelling)
     series = SeriesSet(Ragged.of(stamps.series, len(keys.ids), **columns), static)
-    return Table(series, layout, cells.source, keys.ids, keys.names, keys.clock, list(features))
+    return Table(
+        series, layout, cells.source, keys.ids, keys.names, keys.clock, list(features), list(known_ahead)
+    )
 
 
 class _Stamps:
@@ -132,6 +146,9 @@ class _Stamps:
         self.repeats += int(counts[counts > 1].sum())
         return self.total(values) / np.where(counts, counts, np.nan)
 
+    def last(self, values: np.ndarray) -> np.ndarray:
+        return pd.Series(values).groupby(self.of_row).last().to_numpy()
+
     def held(self, values: np.ndarray) -> np.ndarray:
         """Filled forward within each series, so that a window can start at any row."""
-        return pd.Series(values).groupby(self.of_row).last().groupby(self.series).ffill().to_numpy()
+        return pd.Series(self.last(values)).groupby(self.series).ffill().to_numpy()

@@ -3,14 +3,16 @@
 import math
 import re
 from datetime import timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lightning_njode.core import require
-from lightning_njode.tables.step2_cells import read_cells
+from lightning_njode.tables.layout import Format, Layout
+from lightning_njode.tables.step2_cells import Cells, read_cells
 from lightning_njode.tables.step3_numbers import Numbers
+from lightning_njode.tables.step5_variables import Variables
 from lightning_njode.tables.step6_series import Keys, Table
 
 _MOST_QUERIES = 20_000_000
@@ -18,7 +20,13 @@ _SECONDS = {"ms": 1e-3, "s": 1, "second": 1, "min": 60, "minute": 60, "h": 3600,
 _SECONDS |= {"d": 86_400, "day": 86_400, "w": 604_800, "week": 604_800}
 
 
-def read_queries(table: Table, queries: Any, decimal: Any = None) -> tuple[np.ndarray, np.ndarray]:
+class Queries(NamedTuple):
+    series: np.ndarray  # [N], positions in the table
+    times: np.ndarray  # [N]
+    known: np.ndarray | None = None  # [N, known], NaN where a query does not say
+
+
+def read_queries(table: Table, queries: Any, decimal: Any = None) -> Queries:
     """The series and time of each row of `queries`, which is spelt as `table` was but for `decimal`."""
     layout = table.layout
     cells = read_cells(queries, [*layout.id_column, *layout.time_column], layout.format.encoding, "queries")
@@ -35,10 +43,26 @@ def read_queries(table: Table, queries: Any, decimal: Any = None) -> tuple[np.nd
             series < 0,
             f"the id {{}} is not in {table.source}. Add its history, or remove the row.",
         )
-    return series, keys.times
+    return Queries(series, keys.times, _known_in(cells, table, decimal))
 
 
-def queries_ahead(table: Table, horizon: Any, step: Any) -> tuple[np.ndarray, np.ndarray]:
+def _known_in(cells: Cells, table: Table, decimal: Any) -> np.ndarray | None:
+    given = [name for name in table.layout.known_columns if cells.find(name)]
+    if not given:
+        return None
+    only_known = Layout(
+        time_column=[],
+        known_columns=given,
+        missing_values=table.layout.missing_values,
+        format=Format(decimal=decimal),
+        channels=table.layout.channels,
+        levels=table.layout.levels,
+    )
+    features, absent = Variables(cells, only_known).features(given)[0], np.full(len(cells.frame), np.nan)
+    return np.stack([features.get(name, absent) for name in table.known_names], 1)
+
+
+def queries_ahead(table: Table, horizon: Any, step: Any) -> Queries:
     """The series and time of each step up to the horizon, from each series' last measurement."""
     horizon, step = (
         read_span(name, value, table.clock.dates) for name, value in (("horizon", horizon), ("step", step))
@@ -54,7 +78,7 @@ def queries_ahead(table: Table, horizon: Any, step: Any) -> tuple[np.ndarray, np
     series = data.history.series()
     last = times[data.history.starts].scatter_reduce(0, series[measured], times[measured], "amax").numpy()
     offsets = np.minimum(step * np.arange(1, math.ceil(count - 2e-9) + 1), horizon)
-    return np.arange(len(data)).repeat(len(offsets)), (last[:, None] + offsets).ravel()
+    return Queries(np.arange(len(data)).repeat(len(offsets)), (last[:, None] + offsets).ravel())
 
 
 def read_span(name: str, value: Any, dates: bool) -> float:

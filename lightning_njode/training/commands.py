@@ -18,6 +18,7 @@ from lightning_njode.models.base import Forecaster
 from lightning_njode.training.lightning_cli import TrainingCLI
 from lightning_njode.training.messages import explain
 from lightning_njode.training.run_folder import RunFolder, report_results
+from lightning_njode.training.verdict import report_verdict
 
 _NEEDLESS_ADVICE = (
     "LightningCLI's args parameter",
@@ -95,6 +96,7 @@ def run_command(arguments: list[str], data: LightningDataModule | None = None) -
             print(f"Predictions: {folder.path / 'predictions.csv'}")
         else:
             report_results(folder.path, results)
+            report_verdict(results, cli.model.schema, cli.model.scored_horizon)
     return Run(folder.path, results, cli.model.eval())
 
 

@@ -44,10 +44,11 @@ def test_one_long_series_is_split_by_time_and_each_row_scored_once():
         pd.DataFrame({"t": np.arange(1000.0), "x": np.arange(1000.0)}), time_column="t", window=30
     )
     scored = []
-    for split in data.splits.values():
+    for name in data.splits:
+        split = data.windows(name, whole=False)
         targets = split[range(len(split))].scored()
         scored += targets.values[targets.mask].tolist()
-        assert split.history.lengths.max() <= 30
+        assert split.history.lengths.max() == (1000 if name == "test" else 60)
     assert scored == list(range(1, 1000))
 
 

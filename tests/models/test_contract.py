@@ -10,7 +10,7 @@ from helpers import MODELS, gradients, make_model, random_batch
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
-from lightning_njode import Batch, Forecaster, InputError, NumericalError, Schema, Stream
+from lightning_njode import Batch, Forecaster, InputError, LastValue, NumericalError, Schema, Stream
 from lightning_njode.core.schema import Variable
 
 QUERIES = torch.linspace(-0.1, 1.5, 9, dtype=torch.float64).expand(4, -1)
@@ -60,6 +60,36 @@ def test_an_observation_counts_from_its_own_time(model):
     just_before = at.nextafter(at - 1)
     same(model.predict(batch, just_before), model.predict(moved, just_before))
     assert not torch.allclose(model.predict(batch, at).mean, model.predict(moved, at).mean)
+
+
+@pytest.mark.parametrize("measured", [False, True])
+@pytest.mark.parametrize("signal", ["control", "context"])
+def test_a_control_or_context_that_changes_at_t_does_not_move_the_forecast_at_t(model, signal, measured):
+    batch = random_batch()
+    batch.context = batch.context[:, None].repeat(1, 7, 1)
+    batch.mask[:, 0], batch.mask[:, 3], batch.dose[:, 3] = True, measured, 0
+    batch.control[:, 2:] = 0.5
+    changed = replace(batch, **{signal: getattr(batch, signal) + 2.0 * (torch.arange(7) >= 3)[:, None]})
+    at = batch.times[:, 2:4]
+    same(model.predict(changed, at), model.predict(batch, at))
+    later = at[:, 1:] + 0.1
+    assert isinstance(model, LastValue) or not torch.allclose(
+        *(model.predict(b, later).mean for b in (batch, changed))
+    )
+
+
+def test_a_forecast_from_an_origin_is_that_of_the_history_cut_there(model):
+    batch = random_batch()
+    targets = batch.ahead(0.4)
+    together, wanted = model.predict_from(batch, targets.times, targets.origins), targets.mask.any(-1)
+    assert wanted.sum() > 20
+    for query in range(0, wanted.shape[1], 3):
+        cut = replace(batch, mask=batch.mask & (batch.times <= targets.origins[:, query, None])[..., None])
+        alone = model.predict(cut, targets.times[:, query, None])
+        same(
+            together.map(lambda tensor, at=query: tensor[:, at, None])[wanted[:, query]],
+            alone[wanted[:, query]],
+        )
 
 
 def test_batch_mates_padding_and_other_queries_change_nothing(model):
@@ -121,7 +151,7 @@ def test_a_checkpoint_alone_forecasts(name, tmp_path):
     trainer = quiet_trainer()
     trainer.fit(model.train(), DataLoader([random_batch()], batch_size=None))
     trainer.save_checkpoint(tmp_path / "model.ckpt")
-    assert torch.load(tmp_path / "model.ckpt", weights_only=True)["lightning_njode"]["format"] == 1
+    assert torch.load(tmp_path / "model.ckpt", weights_only=True)["lightning_njode"]["format"] == 2
     loaded = Forecaster.load_from_checkpoint(tmp_path / "model.ckpt")
     assert type(loaded) is type(model) and loaded.schema == model.schema
     same(loaded.predict(random_batch(), QUERIES), model.eval().predict(random_batch(), QUERIES))
@@ -154,7 +184,7 @@ def test_streaming_equals_the_batch_result_with_constant_memory(model):
     for row, time in enumerate(batch.times[0].tolist()):
         given = torch.cat([batch.values.where(batch.mask, torch.nan), batch.control, batch.dose], -1)[0, row]
         stream.update(time, dict(zip(("x0", "x1", "x2", "u0", "d0"), given.tolist(), strict=True)))
-        sizes.add(sum(leaf.numel() for leaf in torch.utils._pytree.tree_leaves(stream._past)))
+        sizes.add(sum(leaf.numel() for leaf in torch.utils._pytree.tree_leaves(stream._after)))
         so_far = replace(
             batch,
             **{

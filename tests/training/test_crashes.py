@@ -74,7 +74,7 @@ def test_bad_checkpoints_get_a_clear_message(damage, message, trained, visits, t
     if damage in ("truncated", "text"):
         path.write_bytes(good.read_bytes()[:5000] if damage == "truncated" else b"id,time\n")
     else:
-        replacement = {"code": MakesAFolder(tmp_path / "ran"), "foreign": None, "newer": {"format": 2}}[
+        replacement = {"code": MakesAFolder(tmp_path / "ran"), "foreign": None, "newer": {"format": 99}}[
             damage
         ]
         torch.save(checkpoint | {"lightning_njode": replacement}, path)

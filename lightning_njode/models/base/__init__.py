@@ -1,11 +1,11 @@
 """What the models share: `Forecaster`, `Filter`, the timeline, networks and option groups."""
 
-from lightning_njode.models.base.filter import Filter, Memory, Sweep
+from lightning_njode.models.base.filter import Filter, Memory, Past, Sweep
 from lightning_njode.models.base.forecaster import Forecaster
 from lightning_njode.models.base.networks import MLP, Activation, Concatenating, check_layout
 from lightning_njode.models.base.optimization import Optimization
 from lightning_njode.models.base.options import Options
-from lightning_njode.models.base.timeline import Events, Position, Timeline, require_reachable
+from lightning_njode.models.base.timeline import Events, Position, Timeline, check_times, require_reachable
 from lightning_njode.models.base.withholding import Withholding
 
 __all__ = [
@@ -18,10 +18,12 @@ __all__ = [
     "Memory",
     "Optimization",
     "Options",
+    "Past",
     "Position",
     "Sweep",
     "Timeline",
     "Withholding",
     "check_layout",
+    "check_times",
     "require_reachable",
 ]

@@ -1,17 +1,26 @@
 """The base of models that carry a state from one event to the next, which all bundled ones do."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from lightning_njode.core import Batch, Forecast, Schema
+from lightning_njode.core import Batch, Forecast, Schema, just_after, just_before
+from lightning_njode.models.base.branches import Branch, by_cut, clear_of_changes, unchanged
 from lightning_njode.models.base.forecaster import Forecaster
-from lightning_njode.models.base.timeline import Position, Timeline, build_timeline, require_reachable
+from lightning_njode.models.base.timeline import (
+    Position,
+    Timeline,
+    build_timeline,
+    check_times,
+    require_reachable,
+)
 from lightning_njode.models.base.withholding import Withholding
 
 Memory = dict[str, Any]  # what a filter needs of the past; its size does not grow
+Past = tuple[Position, Memory]
 
 
 @dataclass(frozen=True)
@@ -48,21 +57,49 @@ class Filter(Forecaster):
         return build_timeline(batch, self.schema, cast(torch.dtype, self.dtype), **options)
 
     def training_timeline(self, batch: Batch) -> Timeline:
-        return self.timeline(batch, withheld=self.withholding.draw(batch) if self.training else None)
+        withheld = self.withholding.draw(batch, self.schema.horizon) if self.training else None
+        return self.timeline(batch, withheld=withheld)
 
     def predict(self, batch: Batch, times: Tensor) -> Forecast:
         return self.resume(batch, times)[0]
 
-    def resume(
-        self, batch: Batch, times: Tensor, past: tuple[Position, Memory] | None = None
-    ) -> tuple[Forecast, tuple[Position, Memory]]:
+    def predict_from(self, batch: Batch, times: Tensor, origins: Tensor) -> Forecast:
+        branch = self._branch(batch, None, lambda rows, _: replace(rows, mask=torch.zeros_like(rows.mask)))
+        return by_cut(
+            branch, clear_of_changes(batch, times)[0], origins, torch.ones_like(times, dtype=torch.bool)
+        )
+
+    def resume(self, batch: Batch, times: Tensor, past: Past | None = None) -> tuple[Forecast, Past]:
         """`predict` for rows that follow `past`. Also returns the past that includes them."""
-        start, memory = past or (None, None)
         if times.ndim == 1:
             times = times.expand(len(batch), -1)
+        check_times(batch.times, times)
+        moved, tied = clear_of_changes(batch, times)
+        forecast, end = self._advance(batch, moved, past)
+        if tied.any():
+            branch = self._branch(batch, past, lambda rows, before: unchanged(rows, ~before[0].time.isnan()))
+            forecast = by_cut(branch, times, just_before(times), tied, forecast.map(Tensor.clone))
+        return forecast, end
+
+    def _branch(self, batch: Batch, past: Past | None, alter: Callable[[Batch, Past], Batch]) -> Branch:
+        """Goes through `batch` once, and at each cut forecasts from the rows after it as `alter` gives them."""
+        done = torch.full_like(batch.times[:, 0], -torch.inf)
+
+        def branch(cut: Tensor, times: Tensor) -> Forecast:
+            nonlocal past, done
+            past, done = self._advance(batch.between(done, cut), times[:, :0], past)[1], cut
+            later = batch.between(cut, just_after(times.amax(1)))
+            return self._advance(alter(later, past), times, past)[0]
+
+        return branch
+
+    def _advance(self, batch: Batch, times: Tensor, past: Past | None) -> tuple[Forecast, Past]:
+        start, memory = past or (None, None)
         timeline = self.timeline(batch, queries=times, start=start)
         with torch.autocast(self.device.type, enabled=False):
             sweep = self.sweep(timeline, memory)
+        mean = sweep.mean[timeline.queries]
+        if batch.known is not None:
+            mean = mean + self.schema.lift(batch.known_at(times))
         variance = None if sweep.variance is None else sweep.variance[timeline.queries]
-        forecast = self.schema.restore(Forecast(sweep.mean[timeline.queries], variance), batch.values.dtype)
-        return forecast, (timeline.end, sweep.memory)
+        return self.schema.restore(Forecast(mean, variance), batch.values.dtype), (timeline.end, sweep.memory)

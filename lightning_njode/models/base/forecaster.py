@@ -16,10 +16,12 @@ from lightning_njode.core import (
     InputError,
     NumericalError,
     Schema,
+    Targets,
     require,
     require_positive,
 )
 from lightning_njode.models.base import persistence
+from lightning_njode.models.base.branches import by_cut, unmeasured_after
 from lightning_njode.models.base.construction import SizedWhenComplete
 from lightning_njode.models.base.optimization import Optimization, optimizers_of
 
@@ -48,6 +50,7 @@ class Forecaster(LightningModule, metaclass=SizedWhenComplete):
         self._schema: Schema | None = None
         self._provisional = False  # sized by `input_size`, and still without the data's names and scaling
         self._seed: int | None = None
+        self._scored_horizon: float | None = None  # the DataModule's, which need not be that of training
 
     def build(self, schema: Schema) -> None:
         """Create the layers whose sizes depend on the data."""
@@ -59,6 +62,24 @@ class Forecaster(LightningModule, metaclass=SizedWhenComplete):
     def predict(self, batch: Batch, times: Tensor) -> Forecast:
         """Forecast each series at `times` [B, Q], from its observations up to and including each time."""
         raise NotImplementedError(f"{type(self).__name__} must define predict(batch, times).")
+
+    def predict_from(self, batch: Batch, times: Tensor, origins: Tensor) -> Forecast:
+        """`predict`, but each of `times` [B, Q] sees no measurement after its own entry of `origins`."""
+
+        def branch(cut: Tensor, asked: Tensor) -> Forecast:
+            return self.predict(unmeasured_after(batch, cut), asked)
+
+        return by_cut(branch, times, origins, torch.ones_like(times, dtype=torch.bool))
+
+    def targets_of(self, batch: Batch) -> Targets:
+        """What validation and testing score: the batch's own targets, or its observations up to the horizon."""
+        horizon = self.scored_horizon
+        return batch.ahead(horizon) if horizon and batch.targets is None else batch.scored()
+
+    def forecast_of(self, batch: Batch, targets: Targets) -> Forecast:
+        if targets.origins is None:
+            return self.predict(batch.history(), targets.times)
+        return self.predict_from(batch.history(), targets.times, targets.origins)
 
     def loss_of(self, batch: Batch, before: Tensor, after: Tensor) -> Tensor | None:
         """The loss that given means around each row [B, L, D] would score, if means alone decide it."""
@@ -76,6 +97,11 @@ class Forecaster(LightningModule, metaclass=SizedWhenComplete):
             )
         return self._schema
 
+    @property
+    def scored_horizon(self) -> float | None:
+        """How far ahead validation and testing look. None means one step."""
+        return self._scored_horizon or (None if self._schema is None else self._schema.horizon)
+
     def bind(self, schema: Schema) -> Self:
         """Take sizes, names and scaling from `schema`. A model that has them already keeps its own."""
         require(
@@ -83,7 +109,9 @@ class Forecaster(LightningModule, metaclass=SizedWhenComplete):
             f"model.input_size is {self.input_size}, but the data's channels are {schema.names['channels']}. "
             "Leave input_size out to take it from the data.",
         )
-        if self._schema is None or (self._provisional and schema.covariate_size):
+        if self._schema is None or (
+            self._provisional and (schema.covariate_size or schema.known or schema.seasons)
+        ):
             self._schema = schema
             self.build(schema)
             self.to(self.device, self.dtype).train(self.training)
@@ -122,6 +150,7 @@ class Forecaster(LightningModule, metaclass=SizedWhenComplete):
         schema = getattr(self.trainer.datamodule, "schema", None)  # type: ignore[attr-defined]
         if schema is not None:
             self.bind(schema).check_data(schema)
+            self._scored_horizon = schema.horizon
 
     def on_train_epoch_start(self) -> None:
         # Dropout and withholding then depend on the epoch alone, so a resumed run repeats the original.
@@ -140,8 +169,8 @@ class Forecaster(LightningModule, metaclass=SizedWhenComplete):
         """Return the `loss`, and the `forecast` of the batch's `targets`, for callbacks to score."""
         if not len(batch):  # fills a shorter shard on several devices
             return None
-        targets = batch.scored()
-        forecast = self.predict(batch.history(), targets.times)
+        targets = self.targets_of(batch)
+        forecast = self.forecast_of(batch, targets)
         return {"loss": self._finite_loss(batch, "evaluation"), "forecast": forecast, "targets": targets}
 
     def test_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Any] | None:
@@ -150,10 +179,10 @@ class Forecaster(LightningModule, metaclass=SizedWhenComplete):
     def predict_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> Forecast:
         if not len(batch):
             return Forecast(batch.values)
-        return self.predict(batch.history(), batch.scored().times)
+        return self.forecast_of(batch, self.targets_of(batch))
 
     def _finite_loss(self, batch: Batch, stage: str) -> Tensor:
-        loss = self.loss(replace(batch, truth=None))
+        loss = self.loss(replace(batch, truth=None) if isinstance(batch, Batch) else batch)
         if not loss.isfinite():
             raise NumericalError(
                 f"The {stage} loss is {loss.item()} at step {self.global_step}. Lower model.optimization.lr "

@@ -48,6 +48,8 @@ def adopt(model: "Forecaster", checkpoint: dict[str, Any]) -> None:
     description = checkpoints.description_of(checkpoint)
     if description["schema"] is not None:
         stored = Schema.from_dict(description["schema"])
+        if model._schema is not None and model.bind(stored).schema.seasons != stored.seasons:
+            model._schema = None  # sizes may depend on the seasons, which new data need not share
         model.bind(stored)._schema = stored  # the weights only make sense with their own scaling
     model._seed = description["seed"]
     ours, theirs = model.state_dict(), checkpoint["state_dict"]

@@ -101,8 +101,10 @@ def build_timeline(
     The observations of the `withheld` [B, L] rows are treated like targets. `start` continues an
     earlier timeline.
     """
-    _check_times(batch.times, queries)
+    check_times(batch.times, queries)
     scaled = schema.scale(batch, dtype)
+    if batch.known is not None:  # a filter models what is left without the known variables' effect
+        scaled.values = scaled.values - (schema.lift(batch.known) * batch.mask).to(dtype)
     rows = _rows(scaled, schema, withheld)
     length = batch.times.shape[1]
     if queries is not None:
@@ -144,6 +146,12 @@ def build_timeline(
         context=torch.where(context.isnan(), static[on[0]], context),
         slots=torch.arange(max(int(counts.max()), 1), device=counts.device) < counts[:, None],
     )
+    end = start
+    if latest.shape[1]:  # context that was given for the whole series is what a later change replaces
+        given = torch.cat(
+            [held[:, -1, : len(schema.controls)], static.where(~latest[:, -1:].isnan(), math.nan)], -1
+        )
+        end = Position(latest[:, -1], given.where(held[:, -1].isnan(), held[:, -1]))
     row_of = (kept.flatten().cumsum(0) - 1).view_as(kept)
     return Timeline(
         series=at[0],
@@ -155,7 +163,7 @@ def build_timeline(
         events=events,
         context=static,
         queries=row_of.gather(1, rows.source.argsort(1)[:, length:]),
-        end=Position(latest[:, -1], held[:, -1]) if latest.shape[1] else start,
+        end=end,
     )
 
 
@@ -172,7 +180,7 @@ class _Rows(NamedTuple):
     source: Tensor  # each row's position before merging
 
 
-def _check_times(times: Tensor, queries: Tensor | None) -> None:
+def check_times(times: Tensor, queries: Tensor | None) -> None:
     require(len(times), "The batch holds no series.")
     require(
         times.isfinite().all() and (times.diff(dim=1) >= 0).all(),
@@ -193,11 +201,14 @@ def _rows(batch: Batch, schema: Schema, withheld: Tensor | None) -> _Rows:
     context = batch.context
     if context is None or context.ndim == 2:
         context = none.new_full((*batch.times.shape, len(schema.context)), math.nan)
+    scored = batch.mask & schema.per_channel("scored", batch.mask)
+    if batch.scored_after is not None:
+        scored = scored & (batch.times > batch.scored_after[:, None])[..., None]
     return _Rows(
         times=batch.times,
         values=batch.values,
         fed=fed if withheld is None else fed & ~withheld[..., None],
-        scored=batch.mask & schema.per_channel("scored", batch.mask),
+        scored=scored,
         held=torch.cat([none if batch.control is None else batch.control, context], -1),
         dose=none if batch.dose is None else batch.dose.nan_to_num(),
         asked=torch.zeros_like(batch.times, dtype=torch.bool),
@@ -206,7 +217,7 @@ def _rows(batch: Batch, schema: Schema, withheld: Tensor | None) -> _Rows:
 
 
 def _unfed(targets: Targets, schema: Schema, like: _Rows) -> _Rows:
-    channels_only = replace(schema, controls=(), doses=(), context=())
+    channels_only = replace(schema, controls=(), doses=(), context=(), known=())
     scaled = channels_only.scale(Batch(targets.times, targets.values, targets.mask), like.values.dtype)
     rows = _rows(scaled, channels_only, None)
     shape = targets.times.shape

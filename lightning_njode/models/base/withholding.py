@@ -31,13 +31,17 @@ class Withholding(Options):
             f"withholding takes probabilities and fractions between 0 and 1; got {self}.",
         )
 
-    def draw(self, batch: Batch) -> Tensor | None:
-        """Which rows to withhold, [B, L]."""
+    def draw(self, batch: Batch, horizon: float | None = None) -> Tensor | None:
+        """Which rows to withhold, [B, L]. With a `horizon`, most series also lose every other stretch that long."""
         times, observed = batch.times, batch.mask.any(-1)
-        if not (self.rows or self.tail) or not times.shape[1]:
+        if not (self.rows or self.tail or horizon) or not times.shape[1]:
             return None
         low, high = self.tail_start
         first, last = times[:, :1], torch.where(observed, times, times[:, :1]).amax(1, keepdim=True)
         cut = first + (last - first) * (low + (high - low) * torch.rand_like(first))
         in_tail = (times > cut) & (torch.rand_like(first) < self.tail)
-        return (in_tail | (torch.rand_like(times) < self.rows)) & (observed.cumsum(1) > 1)
+        withheld = in_tail | (torch.rand_like(times) < self.rows)
+        if horizon:
+            turns = (times - first) / horizon + 2 * torch.rand_like(first)
+            withheld |= (turns % 2 < 1) & (torch.rand_like(first) < 0.7)
+        return withheld & (observed.cumsum(1) > 1)

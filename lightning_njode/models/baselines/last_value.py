@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_njode.core import Batch, Forecast, Schema
-from lightning_njode.models.base import Filter, Memory, Position, Sweep, Timeline
+from lightning_njode.models.base import Filter, Memory, Past, Sweep, Timeline
 from lightning_njode.numerics import forward_fill, marginal_nll
 
 
@@ -29,9 +29,7 @@ class LastValue(Filter):
             min=1
         )
 
-    def resume(
-        self, batch: Batch, times: Tensor, past: tuple[Position, Memory] | None = None
-    ) -> tuple[Forecast, tuple[Position, Memory]]:
+    def resume(self, batch: Batch, times: Tensor, past: Past | None = None) -> tuple[Forecast, Past]:
         self._ready_for(batch)
         return super().resume(batch, times, past)
 

@@ -33,4 +33,6 @@ def random_snippets(batch: Batch, rows: int) -> Batch:
         held(batch.control),
         dose,
         held(batch.context),
+        known=None if batch.known is None else batch.known[index],
+        scored_after=None if batch.scored_after is None else batch.scored_after[series],
     )

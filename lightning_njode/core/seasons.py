@@ -1,0 +1,89 @@
+"""Patterns that repeat, and where in them a time falls."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from lightning_njode.core.batch import Batch, Targets
+from lightning_njode.numerics import latest_with_key
+
+DAY = 86_400.0
+YEAR = 365.2425 * DAY
+
+
+@dataclass(frozen=True)
+class Season:
+    """A cycle, divided into as many `bins` as the data resolves.
+
+    Attributes:
+        period: Its length in the data's unit of time, which for dates is the second.
+        offset: The phase of the first bin's centre, so that rows on a grid fall on centres.
+        yearly: Follow the calendar, so that a date has the same phase in every year.
+        zone: The zone whose clocks the cycle follows.
+    """
+
+    period: float
+    bins: int
+    offset: float = 0.0
+    yearly: bool = False
+    zone: str | None = None
+
+    def phase(self, times: Tensor) -> Tensor:
+        """How far through the cycle each time is, from 0 to 1."""
+        if self.zone is not None:
+            times = times + times.new_tensor(_ahead_of_utc(times.cpu().numpy(), self.zone))
+        cycles = times.new_tensor(_share_of_year(times.cpu().numpy())) if self.yearly else times / self.period
+        return (cycles - self.offset) % 1
+
+    def bin(self, times: Tensor) -> Tensor:
+        return (self.phase(times) * self.bins).round().long() % self.bins
+
+    def naive(self, batch: Batch, targets: Targets, otherwise: Tensor) -> Tensor:
+        """The seasonal naive forecast, [B, Q, D]: the latest value in the same bin, or else `otherwise`."""
+        series, rows, channels = batch.mask.nonzero(as_tuple=True)
+        if not len(series):
+            return otherwise
+        size = batch.mask.shape[-1]
+        keys, order = ((series * size + channels) * self.bins + self.bin(batch.times)[series, rows]).sort(
+            stable=True
+        )
+        cells = torch.arange(len(batch) * size, device=keys.device).view(-1, 1, size)
+        until = (
+            torch.searchsorted(batch.times.contiguous(), targets.measured_until.contiguous(), right=True) - 1
+        )
+        found = latest_with_key(
+            keys, rows[order], cells * self.bins + self.bin(targets.times)[..., None], until[..., None]
+        )
+        return batch.values[batch.mask][order[found]].where(found >= 0, otherwise)
+
+
+def spoken_span(span: float, dates: bool) -> str:
+    """A length of time as a user would give it."""
+    if not dates:
+        return f"{span:g}"
+    units = (("d", DAY), ("h", 3600), ("min", 60))
+    return next(
+        (f"{span / size:g}{unit}" for unit, size in units if span % size == 0 or span > 3 * size),
+        f"{span:g}s",
+    )
+
+
+def _stamps(seconds: np.ndarray) -> np.ndarray:
+    return np.round(seconds).astype("datetime64[s]")
+
+
+def _ahead_of_utc(seconds: np.ndarray, zone: str) -> np.ndarray:
+    stamps = pd.DatetimeIndex(_stamps(seconds).ravel())
+    local = stamps.tz_localize("UTC").tz_convert(zone).tz_localize(None)
+    return (local - stamps).total_seconds().to_numpy(copy=True).reshape(seconds.shape)
+
+
+def _share_of_year(seconds: np.ndarray) -> np.ndarray:
+    """Every year counts 366 days, and common years skip the 29th of February."""
+    years = _stamps(seconds).astype("datetime64[Y]")
+    start, end = (year.astype("datetime64[s]").astype(float) for year in (years, years + 1))
+    days = (np.round(seconds) - start) / DAY
+    return (days + ((end - start < 366 * DAY) & (days >= 59))) / 366
