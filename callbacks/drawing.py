@@ -1,19 +1,22 @@
 """Drawing forecasts. Figures are made without pyplot, so no window or global state is involved."""
 
+from itertools import cycle
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from lightning_njode.core import Batch, Forecast, Schema, atomic
-from lightning_njode.tables import Labeller
+from lightning_njode.tables import Labeller, Layout
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_SERIES, MOST_CHANNELS = 3, 4
+_DOSE_HEIGHT = 0.1
 
 
 def new_figure(rows: int = 1, columns: int = 1) -> tuple["Figure", Any]:
@@ -54,6 +57,10 @@ def plot_forecasts(
 
     def to_axis(stamps: Tensor) -> np.ndarray:
         column = label(np.full(len(stamps), ids[0]), stamps.numpy()).iloc[:, -1]
+        if isinstance(column.dtype, pd.PeriodDtype):
+            return column.dt.start_time.to_numpy()
+        if column.dtype.kind == "m":
+            return column.dt.total_seconds().to_numpy() / 3600
         return (column.dt.tz_localize(None) if column.dtype.kind == "M" else column).to_numpy()
 
     counts = batch.mask.sum((0, 1)).tolist()
@@ -81,11 +88,47 @@ def plot_forecasts(
                     seen = points.mask[entry]
                     when = to_axis(points.times[series, seen])
                     axis.plot(when, points.values[entry][seen], style, markersize=5, label=legend)
-            axis.tick_params("x", labelrotation=0 if at.dtype.kind == "f" else 30)
+            _mark_doses(axis, batch, series, to_axis(batch.times[series]), at[-1], schema)
+            axis.tick_params("x", labelrotation=30 if at.dtype.kind == "M" else 0)
     keys = label(ids, times[:, 0].numpy())
     for series, (top, bottom) in enumerate(zip(axes[0], axes[-1], strict=True)):
         title = ", ".join(f"{name} {keys[name].iloc[series]}" for name in keys.columns[:-1])
         top.set_title(title, parse_math=False, fontsize="medium")
-        bottom.set_xlabel(keys.columns[-1], parse_math=False)
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+        bottom.set_xlabel(
+            keys.columns[-1] + " (hours)" * (keys.dtypes.iloc[-1].kind == "m"), parse_math=False
+        )
+    entries = {
+        name: handle
+        for axis in axes[0]
+        for handle, name in zip(*axis.get_legend_handles_labels(), strict=True)
+    }
+    box = figure.legend(
+        entries.values(), entries, loc="outside lower center", ncols=min(3 * len(batch), 6), frameon=False
+    )
+    for text in box.get_texts():
+        text.set_parse_math(False)
     return figure
+
+
+def _mark_doses(axis: Any, batch: Batch, series: int, at: np.ndarray, end: Any, schema: Schema) -> None:
+    """Along the bottom, a stem for each dose and a bar for each infusion, as tall as the amount or rate."""
+    dosing, names = Layout.of(schema).dosing, schema.names
+    along, colours = axis.get_xaxis_transform(), cycle(("C2", "C4", "C5", "C6"))
+    for i, name in enumerate(names["doses"] if batch.dose is not None else ()):
+        height, colour = _heights(batch.dose, series, i), next(colours)
+        if (given := height > 0).any():
+            axis.vlines(at[given], 0, height[given], colour, lw=2, transform=along, label=f"dose ({name})")
+    for name in dosing.infusion_names if dosing else ():
+        height, colour = _heights(batch.control, series, names["controls"].index(name)), next(colours)
+        if height.any():
+            style = {"step": "post", "color": colour, "alpha": 0.6, "lw": 0, "label": f"infusion ({name})"}
+            axis.fill_between(np.append(at, end), np.append(height, 0), transform=along, **style)
+    if batch.dose is not None or dosing:
+        low, high = axis.get_ylim()
+        axis.set_ylim(low - _DOSE_HEIGHT * (high - low), high)
+
+
+def _heights(inputs: Any, series: int, column: int) -> np.ndarray:
+    """As shares of an axis' height, on one scale for all series."""
+    sizes = inputs[..., column].nan_to_num().abs()
+    return (_DOSE_HEIGHT * sizes[series] / sizes.max().clamp(min=1e-30)).numpy()

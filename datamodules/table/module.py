@@ -1,16 +1,26 @@
 """Your own table as a DataModule."""
 
 import logging
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from lightning_njode.core import Schema, SeriesSet, require, require_choice
+from lightning_njode.core import Schema, SeriesSet, require, require_choice, require_positive
 from lightning_njode.datamodules.base import SeriesDataModule, Splits
 from lightning_njode.datamodules.table.profile import schema_of
 from lightning_njode.datamodules.table.splitting import in_windows, split_by_series, split_by_time
-from lightning_njode.tables import Format, Layout, Table, read_table
+from lightning_njode.tables import (
+    Format,
+    Layout,
+    Table,
+    among,
+    column_name,
+    read_span,
+    read_table,
+    time_index_name,
+)
 
 log = logging.getLogger(__name__)
 
@@ -18,17 +28,20 @@ Names = list[str] | str | None
 
 
 class TableDataModule(SeriesDataModule):
-    """Irregular measurements from a DataFrame or a CSV, TSV or Parquet file.
+    """Irregular measurements from a table in memory, or a CSV, TSV, Excel or Parquet file.
 
     Each `_column` and `_columns` option takes a name or a list of names.
 
     Args:
-        path: The file, or a DataFrame.
+        path: The file, a pandas, polars or Arrow table, or a pandas Series.
         id_column: What tells the series apart. Without it the table is one long series.
         time_column: Numbers or dates. Several columns are joined, such as a date and a time of day.
+            If each date has a column of its own, any name for them.
         value_columns: What to forecast. By default, every column that has no other role.
         variable_column: For a long table, the column that names what each value measures. The options
             below then take these names too.
+        variables: Which of a long table's variables to forecast. By default all but text and rare ones.
+        max_variables: Instead, keep this many of the commonest.
         input_columns: Measurements that are fed in but not forecast.
         output_columns: Those of the values that are forecast but never fed in.
         control_columns: Rates that hold from their row until they change.
@@ -38,10 +51,11 @@ class TableDataModule(SeriesDataModule):
         categorical_columns: Context or known columns whose numbers are categories.
         log_columns: Positive, skewed values to model on the log scale.
         missing_values: Further codes that mean "no value", such as -200.
-        nonmem: Follow NONMEM's EVID, MDV and AMT columns. By default, when EVID or MDV is there.
+        nonmem: Read dosing records, as NONMEM and nlmixr2 keep them. By default, if the columns look like it.
+        run_in: How many earlier doses stand for steady state.
         format: How the file is spelt, where that cannot be detected.
-        horizon: How far ahead you will ask: a number, or for dates a duration such as `28d`. Training, scores
-            and intervals then cover that range.
+        horizon: How far ahead you will ask: a number, or for dates a duration such as `28d` or `3mo`. Training,
+            scores and intervals then cover that range.
         seasons: The lengths of cycles, spelt like the horizon. Days, weeks and years are found from dates.
         split: Hold out whole `series`, or the latest `time`. By default series, if there are ids. `test`
             makes the whole table the test set, to score a checkpoint on new data.
@@ -60,6 +74,8 @@ class TableDataModule(SeriesDataModule):
         time_column: Names = None,
         value_columns: Names = None,
         variable_column: str | None = None,
+        variables: list[str | int] | str | int | None = None,
+        max_variables: int | None = None,
         input_columns: Names = None,
         output_columns: Names = None,
         control_columns: Names = None,
@@ -70,6 +86,7 @@ class TableDataModule(SeriesDataModule):
         log_columns: Names = None,
         missing_values: list[float | str] | float | str | None = None,
         nonmem: bool | None = None,
+        run_in: int = 10,
         format: Format = Format(),
         horizon: Any = None,
         seasons: Any = None,
@@ -82,6 +99,7 @@ class TableDataModule(SeriesDataModule):
     ) -> None:
         super().__init__(batch_size=256 if batch_size is None else batch_size, **options)
         require(path is not None, "Name your table with --data.path.")
+        time_column = time_column or time_index_name(path)
         require(time_column, "Name the table's time column with --data.time_column.")
         require_choice("split", split, ("series", "time", "test", None))
         require(
@@ -90,6 +108,11 @@ class TableDataModule(SeriesDataModule):
             f"got {val_fraction} and {test_fraction}.",
         )
         require(window is None or window > 1, f"window must be at least 2 rows; got {window}.")
+        require_positive(max_variables=max_variables, run_in=run_in)
+        require(
+            variable_column or not (variables or max_variables),
+            "variables and max_variables choose from a long table. Set variable_column, or use value_columns.",
+        )
         self.path, self.split = path, split or ("series" if id_column else "time")
         self.fractions, self.window = (val_fraction, test_fraction), window or (256 if id_column else 64)
         self.horizon = horizon
@@ -102,6 +125,8 @@ class TableDataModule(SeriesDataModule):
             time_column=_listed(time_column),
             value_columns=_listed(value_columns),
             variable_column=variable_column,
+            variables=_listed(variables),
+            max_variables=max_variables,
             input_columns=_listed(input_columns),
             output_columns=_listed(output_columns),
             control_columns=_listed(control_columns),
@@ -112,6 +137,7 @@ class TableDataModule(SeriesDataModule):
             log_columns=_listed(log_columns),
             missing_values=_listed(missing_values),
             nonmem=nonmem,
+            run_in=run_in,
             format=format,
         )
 
@@ -122,21 +148,24 @@ class TableDataModule(SeriesDataModule):
         )
         super().setup(stage)
 
+    def read_like(self, schema: Schema) -> None:
+        """Read the table as a model's training table was read, though it lacks some routes or variables."""
+        if schema.table and self._loaded is None:
+            own, trained = self.layout, Layout.of(schema).spelt(self.layout.format)
+            keys = {name: getattr(own, name) for name in ("id_column", "time_column", "missing_values")}
+            self.layout = replace(trained, **keys)
+
     def load(self) -> tuple[Schema, Splits]:
-        self.table = table = read_table(self.source(), self.layout)
+        self.table = table = self._without_untrained(read_table(self.source(), self.layout))
         splits = self.divide(table)
-        names = table.layout.channels or []
-        for name, seen in zip(names, splits["train"].column("mask").any(0), strict=True):
-            require(
-                seen,
-                f"{table.source}: {name!r} has no value in the training set. Leave it out of the columns.",
-            )
         for name, split in splits.items():
             require(
                 (split.history.lengths > 1).any(),
                 f"{table.source}: no series in the {name} set has two times. Check id_column, or give more data.",
             )
-        schema = schema_of(table, splits["train"], self.horizon, self.seasons)
+        horizon = None if self.horizon is None else _in_unit("horizon", self.horizon, table)
+        seasons = [_in_unit("seasons", period, table) for period in self.seasons]
+        schema = schema_of(table, splits["train"], horizon, seasons)
         tested = int((splits["test"].history.lengths - splits["test"].unscored_rows()).sum())
         log.info(
             f"{table.source}: forecasting {', '.join(v.name for v in schema.channels if v.scored)}. The split by "
@@ -146,6 +175,26 @@ class TableDataModule(SeriesDataModule):
         if self._fit_batch_size:
             self.batch_size = int(np.clip(len(splits["train"].in_windows(self.window)) // 40, 8, 256))
         return schema, splits
+
+    def _without_untrained(self, table: Table) -> Table:
+        """A long table's rare variables may have no value in the training set. Columns must have one."""
+        if self.layout.channels:
+            return table
+        layout, seen = table.layout, self.divide(table)["train"].column("mask").any(0)
+        unseen = [name for name, trained in zip(layout.channels or (), seen, strict=True) if not trained]
+        named = layout.variables + layout.input_columns + layout.output_columns + layout.log_columns
+        for name in unseen:
+            require(
+                not among(name, layout.value_columns + named),
+                f"{table.source}: {name!r} has no value in the training set. Leave it out of "
+                f"{'the options' if among(name, named) else 'value_columns, by naming the others'}.",
+            )
+        if not unseen:
+            return table
+        log.warning(
+            f"{table.source}: left out, as they have no value in the training set: {', '.join(unseen)}."
+        )
+        return table.without(unseen)
 
     def windows(self, name: str, whole: bool) -> SeriesSet:
         return in_windows(self.splits[name], name, self.window, whole, self.seed)
@@ -158,14 +207,19 @@ class TableDataModule(SeriesDataModule):
         if self.split == "test":
             return dict.fromkeys(("train", "val", "test"), table.series)
         if self.split == "series":
-            return split_by_series(table.series, *self.fractions, self.seed)
+            return split_by_series(table.series, *self.fractions, self.seed, table.people)
         return split_by_time(table.series, *self.fractions)
 
     def label_rows(self, series: np.ndarray, times: np.ndarray) -> pd.DataFrame:
         return self.table.label_rows(series, times)
 
 
+def _in_unit(name: str, span: Any, table: Table) -> Any:
+    """`2h` as a number, for times that are elapsed and no dates."""
+    return span if table.clock.dates else read_span(name, span, table.clock)
+
+
 def _listed(value: Any) -> list[str]:
     if value is None:
         return []
-    return [str(value)] if isinstance(value, str | int | float) else [str(item) for item in value]
+    return [str(value)] if isinstance(value, str | int | float) else list(map(column_name, value))

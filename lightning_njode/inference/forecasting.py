@@ -11,6 +11,7 @@ import torch
 
 from lightning_njode.callbacks import MOST_SERIES, plot_forecasts, save_figure, spanning_times
 from lightning_njode.core import (
+    DAY,
     PADDING,
     InputError,
     NumericalError,
@@ -41,8 +42,8 @@ _PLOTTED_ROWS = 100
 
 def forecast(
     model: Forecaster | str | Path,
-    history: pd.DataFrame | str | Path,
-    queries: pd.DataFrame | str | Path | None = None,
+    history: Any,
+    queries: Any = None,
     *,
     horizon: Any = None,
     step: Any = None,
@@ -54,9 +55,11 @@ def forecast(
 
     Args:
         model: A model or a checkpoint.
-        history: A table with the columns of the training table. Later rows may plan controls and doses.
+        history: A table with the columns of the training table, as a file or in memory. Later rows may plan
+            controls and doses.
         queries: A table with the id and time columns, and any known columns.
-        horizon: Instead, forecast this far beyond each series' last measurement. For dates, such as "7d".
+        horizon: Instead, forecast this far beyond each series' last measurement. For dates, such as "7d",
+            "3mo" or a pandas offset.
         step: The spacing of those forecasts. The last is at the horizon, and by default it is the only one.
         level: The probability between `lower` and `upper`.
         plot: Also draw the first few series to this file.
@@ -85,7 +88,7 @@ def forecast(
         rows = _predict(model, table, wanted, level)
         if plot is not None:
             _draw(model, table, wanted, level, plot)
-    _warn_if_far(model.schema, table.series, series, times)
+    _warn_if_far(model.schema, table, series, times)
     return labelled(rows, table.label_rows)
 
 
@@ -95,11 +98,7 @@ def model_and_table(
     """Load the model if it is a checkpoint, and read `table` as its training table was read."""
     if not isinstance(model, Forecaster):
         model = Forecaster.load_from_checkpoint(model)
-    layout = Layout.of(model.schema)
-    given: dict[str, Any] = {
-        name: value for name, value in vars(format or Format()).items() if value is not None
-    }
-    return model, read_table(table, replace(layout, format=replace(layout.format, **given)), role)
+    return model, read_table(table, Layout.of(model.schema).spelt(format), role)
 
 
 def _with_known(data: SeriesSet, series: np.ndarray, times: np.ndarray, known: np.ndarray) -> SeriesSet:
@@ -121,13 +120,15 @@ def _with_known(data: SeriesSet, series: np.ndarray, times: np.ndarray, known: n
     return replace(data, history=Ragged.of(distinct["f0"].copy(), len(data), **columns))
 
 
-def _warn_if_far(schema: Schema, data: SeriesSet, series: np.ndarray, times: np.ndarray) -> None:
+def _warn_if_far(schema: Schema, table: Table, series: np.ndarray, times: np.ndarray) -> None:
+    data = table.series
     owners, stamps, measured = data.history.series(), data.column("times"), data.column("mask").any(-1)
     latest = stamps[owners.diff(prepend=owners.new_tensor([-1])) > 0].scatter_reduce(
         0, owners[measured], stamps[measured], "amax"
     )
     reach = schema.horizon or schema.longest_gap
-    if reach and (far := int((times > horizon_end(latest, reach).numpy()[series]).sum())):
+    long_day = 3600 * bool(table.clock.zone and reach >= DAY)  # when the clocks go back
+    if reach and (far := int((times > horizon_end(latest, reach + long_day).numpy()[series]).sum())):
         log.warning(
             f"{far:,} times lie further ahead than the {spoken_span(reach, schema.dates)} that training covered. "
             "Trust them less, or train with a longer horizon."

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 from lightning_njode.core import Schema, require_choice
+from lightning_njode.tables.clock import Clock
 
 
 @dataclass(frozen=True)
@@ -16,6 +17,7 @@ class Format:
         day_first: Whether 01/02/2024 is the first of February.
         time_format: A strftime pattern for the stamps, or `number`.
         time_zone: The zone of stamps that carry none, such as Europe/Zurich. Forecasts use it too.
+        sheet: A workbook's sheet, by name or by number from 1.
     """
 
     encoding: str | None = None
@@ -23,9 +25,36 @@ class Format:
     day_first: bool | None = None
     time_format: str | None = None
     time_zone: str | None = None
+    sheet: str | int | None = None
 
     def __post_init__(self) -> None:
         require_choice("format.decimal", self.decimal, (".", ",", None))
+
+
+@dataclass(frozen=True)
+class Dosing:
+    """The routes and endpoints of a training table's dosing records."""
+
+    amount_column: str | None = None
+    route_column: str | None = None
+    boluses: list[str] = field(default_factory=list)  # their routes
+    infusions: list[str] = field(default_factory=list)
+    endpoint_column: str | None = None
+    endpoints: list[str] = field(default_factory=list)
+
+    @property
+    def bolus_names(self) -> list[str]:
+        return [self._on_route(str(self.amount_column), route) for route in self.boluses]
+
+    @property
+    def infusion_names(self) -> list[str]:
+        return [self._on_route("RATE", route) for route in self.infusions]
+
+    def channel(self, column: str, endpoint: str) -> str:
+        return f"{column}_{endpoint}" if len(self.endpoints) > 1 else column
+
+    def _on_route(self, name: str, route: str) -> str:
+        return f"{name}_{route}" if len({*self.boluses, *self.infusions}) > 1 else name
 
 
 @dataclass(frozen=True)
@@ -36,6 +65,8 @@ class Layout:
     id_column: list[str] = field(default_factory=list)
     value_columns: list[str] = field(default_factory=list)
     variable_column: str | None = None
+    variables: list[str] = field(default_factory=list)
+    max_variables: int | None = None
     input_columns: list[str] = field(default_factory=list)
     output_columns: list[str] = field(default_factory=list)
     control_columns: list[str] = field(default_factory=list)
@@ -46,11 +77,29 @@ class Layout:
     log_columns: list[str] = field(default_factory=list)
     missing_values: list[str] = field(default_factory=list)
     nonmem: bool | None = None
+    run_in: int = 10
     format: Format = field(default_factory=Format)
     # What training found, which later tables must match.
     channels: list[str] | None = None
     levels: dict[str, list[str]] | None = None  # of each categorical column
     dates: bool | None = None
+    zone: str | None = None
+    unit: float | None = None
+    dosing: Dosing | None = None  # None with `nonmem` in checkpoints of format 1, which knew only boluses
+
+    @property
+    def clock(self) -> Clock | None:
+        """The training table's."""
+        return None if self.dates is None else Clock(self.dates, self.zone, unit=self.unit)
+
+    @property
+    def control_names(self) -> list[str]:
+        return self.control_columns + (self.dosing.infusion_names if self.dosing else [])
+
+    @property
+    def dose_names(self) -> list[str]:
+        split = {self.dosing.amount_column: self.dosing.bolus_names} if self.dosing else {}
+        return [name for column in self.dose_columns for name in split.get(column, [column])]
 
     @property
     def other_columns(self) -> list[str]:
@@ -63,6 +112,13 @@ class Layout:
             + self.context_columns
         )
 
+    def spelt(self, format: Format | None) -> "Layout":
+        """With whatever `format` sets in place of this layout's own."""
+        given: dict[str, Any] = {
+            name: value for name, value in vars(format or Format()).items() if value is not None
+        }
+        return replace(self, format=replace(self.format, **given))
+
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
 
@@ -70,7 +126,9 @@ class Layout:
     def of(cls, schema: Schema) -> "Layout":
         """The training table's layout or, for other data, columns named as in the schema."""
         if schema.table:
-            return replace(cls(**schema.table), format=Format(**schema.table["format"]))
+            dosing = schema.table.get("dosing")
+            spelling = Format(**schema.table["format"])
+            return replace(cls(**schema.table), format=spelling, dosing=dosing and Dosing(**dosing))
         names = schema.names
         return cls(
             time_column=["time"],

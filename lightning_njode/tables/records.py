@@ -1,18 +1,24 @@
 """Times and values that are given one record at a time, read as the training table's were."""
 
 import math
+import re
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lightning_njode.core import InputError, Schema, require, suggestion
+from lightning_njode.tables.cells import normal
+from lightning_njode.tables.clock import HOUR, Clock, zone_name
 from lightning_njode.tables.layout import Layout
-from lightning_njode.tables.step2_cells import normal
 from lightning_njode.tables.step3_names import level_of
 from lightning_njode.tables.step3_numbers import numeric_codes
-from lightning_njode.tables.step3_times import Clock
+from lightning_njode.tables.step3_periods import read_periods
+from lightning_njode.tables.step3_times import CLOCK_TIME, clock_seconds
 
 
 class RecordReader:
@@ -20,11 +26,11 @@ class RecordReader:
 
     def __init__(self, schema: Schema) -> None:
         self._names, self._layout = schema.names, Layout.of(schema)
-        self._codes, self._zone = numeric_codes(self._layout.missing_values), self._layout.format.time_zone
+        self._codes, self._started = numeric_codes(self._layout.missing_values), False
+        self._clock = Clock(bool(self._layout.dates), self._layout.format.time_zone, unit=self._layout.unit)
 
     def label_rows(self, series: np.ndarray, times: np.ndarray) -> pd.DataFrame:
-        clock = Clock(bool(self._layout.dates), self._zone)
-        return pd.DataFrame({" ".join(self._layout.time_column): clock.to_stamps(times)})
+        return pd.DataFrame({" ".join(self._layout.time_column): self._clock.to_stamps(times)})
 
     def values(self, values: Mapping[str, Any]) -> dict[str, float]:
         """Numbers by variable name, with a category spread over its levels."""
@@ -54,24 +60,48 @@ class RecordReader:
         return encoded
 
     def time(self, time: Any) -> float:
-        if not self._layout.dates:
-            return _finite("The time", time)
-        try:
-            stamp = (
-                pd.NaT
-                if isinstance(time, float | int | np.number)
-                else pd.to_datetime(time, format="ISO8601")
+        """The first time decides the zone and the type in which times come back."""
+        number, clock = self._date(time) if self._layout.dates else self._number(time)
+        if not self._started:
+            self._clock, self._started = clock, True
+        elif self._clock.zone is None:
+            self._clock = replace(self._clock, zone=clock.zone)
+        return number
+
+    def _number(self, time: Any) -> tuple[float, Clock]:
+        unit = self._clock.unit
+        if isinstance(time, timedelta | np.timedelta64):
+            return pd.Timedelta(time).total_seconds() / (unit or 1), Clock(
+                unit=unit, dtype=np.dtype("m8[us]")
             )
-        except (ValueError, TypeError):
-            stamp = pd.NaT
+        if isinstance(time, str) and re.fullmatch(CLOCK_TIME, time):
+            return float(clock_seconds(pd.Series([time]))[0]) / (unit or HOUR), self._clock
+        whole = isinstance(time, int | np.integer)
+        return _finite("The time", time), Clock(unit=unit, dtype=np.dtype(np.int64) if whole else None)
+
+    def _date(self, time: Any) -> tuple[float, Clock]:
+        stamp, dtype = pd.NaT, None
+        if isinstance(time, pd.Period):
+            stamp, dtype = time.start_time, pd.PeriodDtype(time.freq)
+        elif isinstance(time, str) and not np.isnat(start := read_periods(pd.Series([time]))[0][0]):
+            stamp = pd.Timestamp(start)
+        elif not isinstance(time, float | int | np.number):
+            with suppress(ValueError, TypeError):
+                stamp = pd.to_datetime(time, format="ISO8601")
         require(
-            stamp is not pd.NaT,
+            isinstance(stamp, pd.Timestamp),
             f"The model was trained on dates. Give a datetime or ISO 8601 text; got {time!r}.",
         )
-        if stamp.tz is None:
-            return stamp.tz_localize(self._zone or "UTC").timestamp()
-        self._zone = self._zone or "UTC"
-        return stamp.timestamp()
+        trained = None if self._layout.zone == "UTC" else self._layout.zone
+        own = zone_name(stamp.tz)
+        zone = self._clock.zone or ((trained or own) if isinstance(time, str) else (own or trained))
+        placed = (
+            stamp.tz_localize(zone or "UTC", ambiguous="NaT", nonexistent="NaT") if own is None else stamp
+        )
+        require(
+            placed is not pd.NaT, f"{time} falls in a change of the clocks. Add its offset, such as +01:00."
+        )
+        return placed.timestamp(), Clock(True, zone, dtype=dtype)
 
 
 def _finite(name: str, value: Any) -> float:

@@ -16,6 +16,7 @@ from lightning_njode.core import InputError, require
 
 log = logging.getLogger(__name__)
 
+_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -23,16 +24,14 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
-_SPREADSHEET = "is a spreadsheet. Save it as CSV, or load it with pandas and pass the DataFrame."
 
 
 def read_bytes(path: Path) -> bytes:
     """The file's content, decompressed. The kind is taken from its first bytes and not from its name."""
     require(path.exists(), f"{path}: there is no such file. Check the path.")
-    require(not path.is_dir(), f"{path} is a folder. Name a CSV, TSV or Parquet file.")
+    require(not path.is_dir(), f"{path} is a folder. Name a CSV, TSV, Excel or Parquet file.")
     try:
         raw = path.read_bytes()
-        require(not raw.startswith(b"\xd0\xcf\x11\xe0"), f"{path} {_SPREADSHEET}")
         for start, unpack in (
             (b"\x1f\x8b", gzip.decompress),
             (b"BZh9", bz2.decompress),
@@ -42,11 +41,17 @@ def read_bytes(path: Path) -> bytes:
                 return unpack(raw)
         if raw.startswith(b"\x28\xb5\x2f\xfd"):
             return pa.input_stream(pa.py_buffer(raw), compression="zstd").read()
-        return _only_member(path, raw) if raw.startswith(b"PK\x03\x04") else raw
+        return _only_member(path, raw) if raw.startswith(_ZIP) and not is_workbook(raw) else raw
     except InputError:
         raise
     except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} cannot be read ({error}). Copy or export it again.") from error
+
+
+def is_workbook(raw: bytes) -> bool:
+    if raw.startswith(_ZIP) and zipfile.is_zipfile(io.BytesIO(raw)):
+        return bool({"[Content_Types].xml", "mimetype"} & set(zipfile.ZipFile(io.BytesIO(raw)).namelist()))
+    return raw.startswith(_OLD_EXCEL)
 
 
 def _only_member(path: Path, raw: bytes) -> bytes:
@@ -54,7 +59,6 @@ def _only_member(path: Path, raw: bytes) -> bytes:
     names = [
         name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")
     ]
-    require(not {"[Content_Types].xml", "mimetype"} & set(names), f"{path} {_SPREADSHEET}")
     require(len(names) == 1, f"{path} holds {len(names)} files. Unpack it and name the table.")
     return archive.read(names[0])
 

@@ -5,7 +5,7 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
-from lightning_njode.tables.step2_cells import Cells, blank
+from lightning_njode.tables.cells import Cells, is_text
 
 
 def read_names(column: pd.Series) -> tuple[np.ndarray, list[str]]:
@@ -13,27 +13,29 @@ def read_names(column: pd.Series) -> tuple[np.ndarray, list[str]]:
 
     Text stays as it is, so `007` and `NA` are names. The numbers 7 and 7.0 are the name `7`.
     """
-    codes, distinct = pd.factorize(column.mask(blank(column)))
+    codes, distinct = pd.factorize(column)
     names = [_name(value) for value in distinct.tolist()]
-    ordered = sorted(set(names), key=lambda name: (not name.isdigit(), len(name) * name.isdigit(), name))
+    ordered = sorted(
+        set(names) - {""}, key=lambda name: (not name.isdigit(), len(name) * name.isdigit(), name)
+    )
     position = {name: i for i, name in enumerate(ordered)}
-    return np.array([*map(position.get, names), -1])[codes], ordered
+    return np.array([position.get(name, -1) for name in names] + [-1])[codes], ordered
 
 
 def read_ids(cells: Cells, names: list[str]) -> tuple[np.ndarray, pd.DataFrame, list[tuple[str, ...]]]:
     """Each row's series, each series' id cells as they were given, and the same as comparable text."""
-    series, columns = np.zeros(len(cells.frame), np.int64), []
+    series, columns = np.zeros(len(cells), np.int64), []
     for name in names:
         codes, distinct = read_names(cells[name])
-        if (codes < 0).any():
-            cells.fail(name, codes < 0, "the id is empty. Fill it in, or remove the row.")
+        cells.refuse(name, codes < 0, "the id is empty. Fill it in, or remove the row.")
         series = pd.factorize(series * len(distinct) + codes, sort=True)[0]
         columns.append((codes, distinct))
     rows = np.zeros(series.max() + 1, np.int64)
     rows[series] = np.arange(len(series))
-    given = pd.DataFrame(
-        {name: cells[name].iloc[rows].reset_index(drop=True) for name in names}, index=range(len(rows))
-    )
+    given = pd.DataFrame(index=range(len(rows)))
+    for name in names:
+        column = cells[name].iloc[rows].reset_index(drop=True)
+        given[name] = column.astype(str) if is_text(column) else column
     return series, given, [tuple(distinct[codes[row]] for codes, distinct in columns) for row in rows]
 
 

@@ -1,15 +1,23 @@
 """Cells as numbers."""
 
+import logging
 import re
 from collections.abc import Sequence
+from contextlib import suppress
+from copy import copy
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from lightning_njode.tables.step2_cells import Cells, blank, is_text
+from lightning_njode.tables.cells import MISSING, Cells, as_text, blank, is_text, spells
+from lightning_njode.tables.censoring import LEAVE_OUT, is_censored, settle_censored
 
-MISSING = ("na", "n/a", "#n/a", "nan", "null", "none", "<na>", ".")
+log = logging.getLogger(__name__)
+
+_ANY_TEXT, _MOST_LISTED = "any text", 8
 _PLAIN = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _SIGN = "[-+\u2212]?"
 _SPACERS = " '\u00a0\u2009\u202f\u2019"
@@ -40,32 +48,42 @@ class Numbers:
         ]
         self.decimal = decimal or self._detect_decimal([name for name in columns if is_text(cells[name])])
 
-    def __call__(self, name: str, rows: np.ndarray | None = None) -> np.ndarray:
-        """Float64, with NaN where a cell is empty or outside `rows`. Numeric codes are left to `is_code`."""
+    def __call__(self, name: str, rows: np.ndarray | None = None, role_cure: str = "") -> np.ndarray:
+        """Float64, with NaN where a cell is empty or outside `rows`. Numeric codes are left to `is_code`.
+
+        `role_cure` is the advice for a column that holds more text than numbers.
+        """
         values, unreadable = self.attempt(name)
         if rows is not None:
             values, unreadable = np.where(rows, values, np.nan), unreadable & rows
         if unreadable.any():
-            cure = (
-                "Correct it, list it in missing_values, or give the column another role, such as id_column."
-            )
-            self.cells.fail(
-                name, unreadable, f"{{}} is not a number with the decimal mark {self.decimal!r}. {cure}"
-            )
-        if (huge := (abs(values) > 1e150) & ~self.is_code(values)).any():
-            self.cells.fail(
-                name,
-                huge,
-                "{} is infinite or too large. Correct it, or list it in missing_values.",
-            )
+            values = self._with_text_settled(name, values, unreadable, role_cure)
+        huge = abs(values) > 1e150
+        if huge.any():
+            problem = "{} is infinite or too large. Correct it, or list it in missing_values."
+            self.cells.refuse(name, huge & ~self.is_code(values), problem)
         return values
 
     def attempt(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The values, and which cells are neither numbers nor words for "missing"."""
         column = self.cells[name]
-        if not pd.api.types.is_numeric_dtype(column):
-            return self._parse(column.astype("str"))
-        return column.to_numpy(float, na_value=np.nan), np.zeros(len(column), bool)
+        if pd.api.types.is_numeric_dtype(column):
+            return column.to_numpy(float, na_value=np.nan), np.zeros(len(column), bool)
+        text = as_text(column)
+        if self.decimal == ".":
+            with suppress(pa.ArrowInvalid):  # the slower route below finds out why
+                return _cast(text, ~blank(text)), np.zeros(len(text), bool)
+        codes, distinct = pd.factorize(text)
+        values, unreadable = self._parse(as_text(pd.Series(distinct)))
+        return values[codes], unreadable[codes]
+
+    def only(self, rows: np.ndarray, column: str | None = None) -> "Numbers":
+        """A reader of some rows, or of one `column` in them, with the decimal mark of the whole file."""
+        frame, part = self.cells.frame, copy(self)
+        if column is not None:
+            frame = frame[list(self.cells.stacked or [self.cells.require(column)])]
+        part.cells = replace(self.cells, frame=frame.iloc[rows])
+        return part
 
     def is_code(self, values: np.ndarray) -> np.ndarray:
         return np.isin(values, self._numeric_codes)
@@ -73,19 +91,41 @@ class Numbers:
     def missing(self, text: pd.Series) -> np.ndarray:
         return blank(text) | text.str.lower().isin(self._words).to_numpy()
 
+    @property
+    def drops_censored(self) -> bool:
+        return LEAVE_OUT in self._words
+
+    def _with_text_settled(
+        self, name: str, values: np.ndarray, text: np.ndarray, role_cure: str
+    ) -> np.ndarray:
+        """True and False are 1 and 0. Other `text` is refused, unless `missing_values` covers it."""
+        words, values = as_text(self.cells[name][text]), values.copy()
+        values[text] = np.select([spells(words, f"(?i){word}") for word in ("false", "true")], [0, 1], np.nan)
+        censored = np.zeros_like(text)
+        censored[text] = is_censored(words)
+        wrong = text & ~censored & np.isnan(values)
+        if role_cure and wrong.sum() > (~np.isnan(values) | censored).sum():
+            self.cells.fail(name, wrong, f"{{}} is text, and cannot be forecast. {role_cure}")
+        if wrong.any() and _ANY_TEXT not in self._words:
+            distinct = words[wrong[text]].unique().tolist()
+            cure = f"list {distinct} in missing_values"
+            if len(distinct) > _MOST_LISTED:
+                cure = f"add {_ANY_TEXT!r} to missing_values, to leave out all cells that are not numbers"
+            problem = f"{{}} is not a number with the decimal mark {self.decimal!r}. Correct it, or {cure}."
+            self.cells.fail(name, wrong, problem)
+        if wrong.any():
+            log.info(f"{self.cells.source}: {wrong.sum():,} cells of {name!r} are text, and are left out.")
+        settle_censored(self.cells, name, censored, self.drops_censored)
+        return values
+
     def _parse(self, text: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-        if self.decimal == ".":
-            try:
-                return _cast(text.mask(blank(text))), np.zeros(len(text), bool)
-            except pa.ArrowInvalid:
-                pass  # the slower route below finds out why
         absent, other = self.missing(text), ",."[self.decimal == ","]
-        grouped = text.str.fullmatch(rf"{_grouped(other + _SPACERS)}(?:[{self.decimal}][0-9]*)?")
+        grouped = spells(text, rf"{_grouped(other + _SPACERS)}(?:[{self.decimal}][0-9]*)?")
         text = text.mask(grouped, text.str.replace(f"[{other}{_SPACERS}]", "", regex=True))
-        stray = text.str.contains(other, regex=False)
+        stray = text.str.contains(other, regex=False).to_numpy(bool)
         text = text.str.replace("\u2212", "-").str.replace(self.decimal, ".", regex=False)
-        valid = (text.str.fullmatch(rf"{_PLAIN}|(?i:[+-]?inf(?:inity)?)") & ~stray).to_numpy(bool) & ~absent
-        return _cast(text.where(valid)), ~valid & ~absent
+        valid = spells(text, rf"{_PLAIN}|(?i:[+-]?inf(?:inity)?)") & ~stray & ~absent
+        return _cast(text, valid), ~valid & ~absent
 
     def _detect_decimal(self, names: list[str]) -> str:
         """The mark that more cells can only be read with. 1,234 and 1.234 decide nothing."""
@@ -97,10 +137,8 @@ class Numbers:
         for name in names:
             for mark, other in (".,", ",."):
                 column = self.cells[name]
-                marked = column.str.fullmatch(
-                    rf"{_SIGN}[0-9{other}{_SPACERS}]*[{mark}][0-9]+(?:[eE][+-]?[0-9]+)?"
-                )
-                either = column.str.fullmatch(_grouped(re.escape(mark)))
+                marked = spells(column, rf"{_SIGN}[0-9{other}{_SPACERS}]*[{mark}][0-9]+(?:[eE][+-]?[0-9]+)?")
+                either = spells(column, _grouped(re.escape(mark)))
                 votes[mark] += int((marked & ~either).sum())
                 if doubtful is None and (marked & either).any():
                     doubtful = name, marked & either
@@ -111,5 +149,5 @@ class Numbers:
         return max(votes, key=votes.__getitem__)
 
 
-def _cast(text: pd.Series) -> np.ndarray:
-    return pa.array(text).cast(pa.float64()).to_numpy(zero_copy_only=False)
+def _cast(text: pd.Series, given: np.ndarray) -> np.ndarray:
+    return np.asarray(pc.if_else(given, pa.array(text), None).cast(pa.float64()))

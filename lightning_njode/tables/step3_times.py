@@ -1,7 +1,7 @@
-"""Cells as times: numbers as they are, and dates as seconds since 1970."""
+"""Cells as times: numbers as they are, dates as seconds since 1970, and clock times as hours."""
 
-import warnings
-from dataclasses import dataclass
+import re
+from dataclasses import replace
 from typing import Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -9,185 +9,191 @@ import numpy as np
 import pandas as pd
 
 from lightning_njode.core import InputError
+from lightning_njode.tables.cells import Cells, as_text, blank, is_text, normal, spells
+from lightning_njode.tables.clock import HOUR, Clock, in_seconds, zone_name
 from lightning_njode.tables.layout import Format
-from lightning_njode.tables.step2_cells import Cells, blank, is_text
+from lightning_njode.tables.step3_dates import Dates, plain_iso, read_dates
 from lightning_njode.tables.step3_numbers import Numbers
+from lightning_njode.tables.step3_periods import as_packed, patterns_that_fit
 
-_EPOCH = pd.Timestamp(0, unit="s", tz="UTC")
-_ISO = r"\d{4}-\d\d-\d\d(?:[T ]\d\d.*)?"
-_DATE = r"^(\d{1,4})([./-]) ?(\d{1,2})[./-] ?(\d{1,4})\.?(?:[T, ]+(.*))?$"
-_ZONE = r"(?i)\d[:.]\d\d(?:[.,]\d+)? ?(?:[ap]m ?)?(?:z|utc|gmt|(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?)$"
-_DIGITS_ONLY = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-_MONTH = r"(?i)jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
-
-
-@dataclass(frozen=True)
-class Clock:
-    """What a table's times are."""
-
-    dates: bool = False
-    zone: str | None = None
-    day_first: bool | None = None  # as given, or as the table showed
-
-    def to_stamps(self, seconds: np.ndarray) -> Any:
-        if not self.dates:
-            return seconds
-        stamps = pd.to_datetime(np.round(seconds * 1e6).astype(np.int64), unit="us")
-        return stamps.tz_localize("UTC").tz_convert(self.zone) if self.zone else stamps
+CLOCK_TIME = r"\d+:[0-5]\d(?::[0-5]\d(?:\.\d+)?)?"
+_TIMEDELTA = r"-?\d+ days?(?:,? \+?\d+:\d\d:[\d.]+)?"
+_PART_NAMES = {
+    "%Y": "year|yr|yyyy|jahr|annee|année|año|anno",
+    "%q": "quarter|qtr|q|quartal|trimestre",
+    "%m": "month|mon|mo|mnth|mth|monat|mois|mes",
+    "%E": "epiweek|epi week|mmwr week",
+    "%V": "week|wk|isoweek|iso week|week of year|woche|kw",
+    "%j": "doy|yday|dayofyear|day of year",
+    "%d": "day|dy|tag|jour",
+    "%H": "hour|hr",
+    "%M": "minute|min",
+    "%S": "second|sec",
+}
 
 
 def read_times(
-    cells: Cells, names: list[str], numbers: Numbers, spelling: Format
+    cells: Cells, names: list[str], numbers: Numbers, spelling: Format, like: Clock | None = None
 ) -> tuple[np.ndarray, Clock]:
+    """`like` is the clock of the table that this one goes with. It settles what this one leaves open."""
     for name in names:
-        if blank(cells[name]).any():
-            cells.fail(name, blank(cells[name]), "the time is empty. Fill it in, or remove the row.")
-    column, pattern = cells[names[0]], spelling.time_format
-    if len(names) == 1 and column.dtype.kind == "m":
-        return column.dt.total_seconds().to_numpy(), Clock()
-    if len(names) == 1 and column.dtype.kind == "M":
-        zone = None if column.dt.tz is None else "UTC"
-        stamps = column if zone else column.dt.tz_localize("UTC")
-        return _in_seconds(
-            cells, names[0], stamps, np.full(len(column), bool(zone)), spelling, spelling.day_first
-        )
-    if len(names) == 1 and pattern in (None, "number"):
-        values, unreadable = numbers.attempt(names[0]) if not _looks_iso(column) else (None, None)
-        if values is not None and unreadable is not None and (pattern or unreadable.mean() < 0.5):
-            return _checked_numbers(cells, names[0], values, guessed=pattern is None), Clock()
-    return _read_dates(cells, names, spelling)
-
-
-def _looks_iso(column: pd.Series) -> bool:
-    return is_text(column) and bool(column.head(100).str.fullmatch(_ISO).all())
-
-
-def _checked_numbers(cells: Cells, name: str, values: np.ndarray, guessed: bool) -> np.ndarray:
-    if not np.isfinite(values).all():
-        cells.fail(
-            name, ~np.isfinite(values), "{} is not a finite number, as the other times are. Correct it."
-        )
-    pattern = _DIGITS_ONLY.get(len(f"{values.min():.0f}")) if guessed and not (values % 1).any() else None
-    if pattern and f"{values.min():.0f}"[:2] in ("19", "20") and values.max() < 2 * values.min():
-        text = pd.Series(np.unique(values).astype(np.int64)).astype("str")
-        if pd.to_datetime(text, format=pattern, errors="coerce").notna().all():
-            problem = f"{{}} could be a date or a number. Set format.time_format to {pattern} or number."
-            cells.fail(name, values == values[0], problem)
-    return values
-
-
-def _read_dates(cells: Cells, names: list[str], spelling: Format) -> tuple[np.ndarray, Clock]:
-    text, day_first = _joined(cells, names), spelling.day_first
-    if spelling.time_format:
-        try:
-            stamps = pd.to_datetime(text, format=spelling.time_format, errors="coerce", utc=True)
-        except ValueError as error:
-            raise InputError(f"format.time_format is not a strftime pattern: {error}") from error
-        if stamps.notna().any() or not text.str.fullmatch(_ISO).all():  # ISO dates are always understood
-            zoned = np.full(len(text), "%z" in spelling.time_format.lower())
-            return _in_seconds(cells, names[0], stamps, zoned, spelling, day_first)
-    if not text.str.fullmatch(_ISO).all():
-        text, day_first = _year_first(cells, names[0], text, day_first)
-    stamps = pd.to_datetime(text.where(text.str.fullmatch(_ISO)), format="ISO8601", errors="coerce", utc=True)
-    # Slower, for month names and twelve-hour clocks. Without a year, pandas would make one up.
-    whole = text.str.match(r"\d{4}-\d\d-\d\d") | (
-        text.str.contains(_MONTH) & text.str.contains(r"\d{4}|\d-\w{3}-\d\d")
-    )
-    if (retry := stamps.isna() & whole).any():
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            offsets = text[retry].str.replace(
-                r"(?i) ?(?:utc|gmt)(?=[+-])", " ", regex=True
-            )  # dateutil flips these
-            stamps = stamps.dt.as_unit("us")
-            stamps[retry] = pd.to_datetime(offsets, format="mixed", errors="coerce", utc=True).dt.as_unit(
-                "us"
+        cells.refuse(name, blank(cells[name]), "the time is empty. Fill it in, or remove the row.")
+    column, pattern, single = cells[names[0]], spelling.time_format, len(names) == 1
+    if single and (column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)):
+        return _on_clock(cells, names[0], *_typed_dates(column), spelling, like)
+    if single and pattern is None and is_text(column) and (dates := plain_iso(column)):
+        return _on_clock(cells, names[0], dates, None, spelling, like)
+    if (elapsed := _elapsed(cells, names, pattern)) is not None:
+        unit = (like and like.unit) or (1.0 if elapsed[1] else HOUR)
+        return elapsed[0] / unit, Clock(unit=unit, dtype=elapsed[1])
+    if single and pattern in (None, "number"):
+        values, unreadable = numbers.attempt(names[0])
+        periods = unreadable.any() and spells(as_text(column[unreadable]), r"\d{4}[- ]?[A-Za-z]+ ?\d*").all()
+        if pattern or (unreadable.mean() < 0.5 and not periods):
+            return _numbers(
+                cells, names[0], values, ask=pattern is None and (like is None or like.dates), like=like
             )
-    return _in_seconds(cells, names[0], stamps, text.str.contains(_ZONE).to_numpy(bool), spelling, day_first)
+    return _on_clock(cells, names[0], _spelt_dates(cells, names, spelling), None, spelling, like)
 
 
-def _joined(cells: Cells, names: list[str]) -> pd.Series:
-    """The columns as one text. Three or more whole numbers are year, month, day, hour, minute and second."""
-    parts = [
-        cells[name].astype("str").str.replace(r"^(\d+)\.0$", r"\1", regex=True)
-        if len(names) > 1
-        else cells[name].astype("str")
-        for name in names
+def clock_seconds(text: pd.Series) -> np.ndarray:
+    """Of cells such as `8:30` and `48:00:15`."""
+    codes, distinct = pd.factorize(text)
+    seconds = [
+        sum(float(part) * 60 ** (2 - i) for i, part in enumerate(cell.split(":"))) for cell in distinct
     ]
-    joints = [" "] * len(parts)
-    if len(parts) >= 3 and parts[0].str.fullmatch(r"\d{4}").all():
+    return np.array(seconds)[codes]
+
+
+def _typed_dates(column: pd.Series) -> tuple[Dates, Any]:
+    periods = isinstance(column.dtype, pd.PeriodDtype)
+    stamps = column.dt.start_time if periods else column
+    zone = zone_name(stamps.dt.tz)
+    naive = (stamps.dt.tz_convert(None) if zone else stamps).to_numpy()
+    return Dates(naive, np.full(len(column), bool(zone)), zone), column.dtype if periods else naive.dtype
+
+
+def _elapsed(cells: Cells, names: list[str], pattern: str | None) -> tuple[np.ndarray, Any] | None:
+    """The seconds and the type of timedeltas, or of clock times that may follow the number of a day."""
+    last = cells[names[-1]]
+    if len(names) == 1 and last.dtype.kind == "m":
+        return last.dt.total_seconds().to_numpy(), last.dtype
+    if pattern or len(names) > 2 or not is_text(last):
+        return None
+    if len(names) == 1 and spells(last.head(1), _TIMEDELTA)[0] and spells(last, _TIMEDELTA).all():
+        return pd.to_timedelta(last).dt.total_seconds().to_numpy(), np.dtype("m8[us]")
+    day = _digits(cells[names[0]]) if len(names) == 2 else None
+    if not spells(last.head(100), CLOCK_TIME).any() or (
+        day is not None and not spells(day, r"-?\d{1,3}").all()
+    ):
+        return None
+    on_clock = spells(last, CLOCK_TIME)  # NONMEM takes plain hours among them
+    if not on_clock.all() and not spells(last[~on_clock], r"\d+(?:\.\d*)?").all():
+        cure = "Write it as hours and minutes from 0:00, or set format.time_format."
+        cells.fail(names[-1], ~spells(last, rf"{CLOCK_TIME}|[\d.]+"), f"{{}} is no clock time. {cure}")
+    return clock_seconds(last) + (0 if day is None else 24 * HOUR * day.astype(int).to_numpy()), None
+
+
+def _numbers(
+    cells: Cells, name: str, values: np.ndarray, ask: bool, like: Clock | None
+) -> tuple[np.ndarray, Clock]:
+    cells.refuse(name, ~np.isfinite(values), "{} is not a finite number, as the other times are. Correct it.")
+    if ask and (patterns := patterns_that_fit(values)):
+        problem = (
+            f"{{}} could be a date or a number. Set format.time_format to {', '.join(patterns)} or number."
+        )
+        cells.fail(name, values == values[0], problem)
+    column = cells[name]
+    whole = column.dtype.kind in "iu" or (is_text(column) and spells(column, r"-?\d+").all())
+    years = bool(values.min() >= 1000 and values.max() < 2300)
+    return values, Clock(unit=like and like.unit, years=years, dtype=np.dtype(np.int64) if whole else None)
+
+
+def _spelt_dates(cells: Cells, names: list[str], spelling: Format) -> Dates:
+    """Each distinct stamp is read once."""
+    pattern = spelling.time_format
+    if len(names) == 1:
+        codes, distinct = pd.factorize(cells[names[0]])
+        text = as_text(pd.Series(distinct))
+        if pattern and re.fullmatch(r"(%\w)+(\.%\w)?", pattern) and spells(text, r"\d+(?:\.\d+)?").all():
+            text = as_packed(text.astype(float).to_numpy(), pattern)
+    else:
+        joined, pattern = _joined(cells, names, pattern)
+        codes, distinct = pd.factorize(joined)
+        text = as_text(pd.Series(distinct))
+
+    def refuse(wrong: Any, problem: str) -> None:
+        if np.any(wrong):
+            rows = np.asarray(wrong)[codes]
+            cells.fail(names[0], rows, problem.replace("{}", repr(text.iloc[codes[rows.argmax()]][:60])))
+
+    dates = read_dates(text, pattern, spelling.day_first, refuse)
+    cure = "Correct it, or set format.time_format to its pattern, such as '%d.%m.%Y %H:%M' or %b-%y."
+    if len(names) == 2 and not pattern and spells(text, r"\d{4} \d{1,3}").all():
+        cure = (
+            "Set format.time_format to '%Y %m' for months, '%Y %q' quarters, '%G %V' weeks or '%Y %j' days."
+        )
+        refuse(np.ones(len(text), bool), f"{{}} is a year and a number of something. {cure}")
+    if pattern and "%V" in pattern and spells(text[np.isnat(dates.stamps)], r".*53\D*").any():
+        cure = f"For the CDC's weeks, set format.time_format to {pattern.replace('%V', '%E')!r}."
+    refuse(np.isnat(dates.stamps), f"{{}} cannot be read as a date, or its time of day is wrong. {cure}")
+    return dates._replace(stamps=dates.stamps[codes], zoned=dates.zoned[codes])
+
+
+def _joined(cells: Cells, names: list[str], pattern: str | None) -> tuple[pd.Series, str | None]:
+    """The columns as one text, and its pattern if their headers say what their numbers are.
+
+    Otherwise a year and two or more numbers are year, month, day, hour, minute and second.
+    """
+    parts, joints = [_digits(cells[name]) for name in names], [" "] * len(names)
+    named = [next((d for d, own in _PART_NAMES.items() if re.fullmatch(own, normal(n))), "") for n in names]
+    if not pattern and all(named) and "%Y" in named and all(spells(part, r"\d+").all() for part in parts):
+        pattern = " ".join(named)
+        if "%m" not in named:
+            pattern = pattern.replace("%d", "%u" if "%V" in named else "%j")
+        if spells(parts[named.index("%Y")], r"\d\d").all():
+            pattern = pattern.replace("%Y", "%y")
+    elif len(parts) >= 3 and spells(parts[0], r"\d{4}").all():
         parts, joints = [part.str.zfill(2) for part in parts], [*"-- ::", *joints]
-    elif len(parts) == 2:
-        parts[1] = parts[1].mask(
-            parts[1].str.fullmatch(r"\d\d?"), parts[1].str.zfill(2)
-        )  # a date and an hour
+    elif len(parts) == 2 and not spells(parts[0], r"\d{4}").all():  # a date and an hour
+        parts[1] = parts[1].mask(spells(parts[1], r"\d"), "0" + parts[1])
     text = parts[0]
     for joint, part in zip(joints, parts[1:], strict=False):
         text = text + joint + part
-    return text
+    return text, pattern
 
 
-def _year_first(
-    cells: Cells, name: str, text: pd.Series, day_first: bool | None
-) -> tuple[pd.Series, bool | None]:
-    """Rewrite numeric dates as ISO ones, in the order that the column as a whole shows."""
-    text = text.str.replace(r"\s+", " ", regex=True).str.replace("[\u00a0\u202f]", " ", regex=True)
-    numeric = text.str.match(_DATE)
-    first, mark, middle, last, clock = (
-        text.str.replace(_DATE, rf"\{i}", regex=True).where(numeric, "0") for i in range(1, 6)
-    )
-    year_last = numeric & (first.str.len() < 3)
-    a, b = first.astype(int), middle.astype(int)
-    if day_first is None and year_last.any():
-        if (numeric & (mark == "-") & (first.str.len() == 2) & (last.str.len() == 2) & (b <= 12)).all():
-            cells.fail(
-                name,
-                numeric,
-                "{} could have the year first or last. Set format.time_format, such as %y-%m-%d.",
-            )
-        days, months = int((year_last & (a > 12)).sum()), int((year_last & (b > 12)).sum())
-        unsure = year_last & (mark != ".") & (a != b)  # dates with dots put the day first everywhere
-        if not days and not months and unsure.any():
-            cells.fail(
-                name,
-                unsure,
-                "{} could have the day or the month first. Set format.day_first to true or false.",
-            )
-        day_first = days >= months if days or months or (mark == ".").any() else None
-    year = last.mask(
-        last.str.len() < 3, (last.astype(int) + np.where(last.astype(int) < 69, 2000, 1900)).astype("str")
-    )
-    day, month = (first, middle) if day_first else (middle, first)
-    parts = year.where(year_last, first), month.where(year_last, middle), day.where(year_last, last)
-    clock = clock.str.replace(r"^(\d\d?)\.(\d\d)\.(\d\d)", r"\1:\2:\3", regex=True)
-    clock = clock.str.replace(r"^(\d\d?)\.(\d\d)", r"\1:\2", regex=True).str.replace(
-        r"^(\d:)", r"0\1", regex=True
-    )
-    iso = parts[0] + "-" + parts[1].str.zfill(2) + "-" + parts[2].str.zfill(2) + " " + clock
-    return iso.str.strip().where(numeric, text), day_first
+def _digits(column: pd.Series) -> pd.Series:
+    """Text, in which 3.0 is 3, a timedelta a time of day, and a midnight only its date."""
+    if column.dtype.kind == "m":
+        return as_text((pd.Timestamp(0) + column).dt.strftime("%H:%M:%S"))
+    text = as_text(column.astype(str) if column.dtype.kind == "M" else column)
+    return text.str.replace(r"^(\d+)\.0$|^(\d{4}-\d\d-\d\d) 00:00:00$", r"\1\2", regex=True)
 
 
-def _in_seconds(
-    cells: Cells, name: str, stamps: pd.Series, zoned: np.ndarray, spelling: Format, day_first: bool | None
+def _on_clock(
+    cells: Cells, name: str, dates: Dates, dtype: Any, spelling: Format, like: Clock | None
 ) -> tuple[np.ndarray, Clock]:
-    """`stamps` are in UTC; those that are not `zoned` were taken to be so."""
-    if stamps.isna().any():
-        cure = "Correct it, or set format.time_format or format.day_first."
-        cells.fail(name, stamps.isna(), f"{{}} cannot be read as a date, or its time of day is wrong. {cure}")
+    """Stamps without an offset are in `format.time_zone`, or else in the zone of the table that they go with."""
     if spelling.time_zone is not None:
         try:
-            zone = ZoneInfo(spelling.time_zone)
+            ZoneInfo(spelling.time_zone)
         except (ZoneInfoNotFoundError, ValueError, OSError):
             raise InputError(
                 f"format.time_zone {spelling.time_zone!r} is unknown. Use a name like Europe/Zurich."
             ) from None
-        local = stamps.dt.tz_convert(None).dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
-        stamps = stamps.dt.tz_convert("UTC").where(zoned, local.dt.tz_convert("UTC"))
-        if stamps.isna().any():
-            cells.fail(
-                name, stamps.isna(), "{} falls in a change of the clocks. Add its offset, such as +01:00."
-            )
-    elif zoned.any() and not zoned.all():
-        cells.fail(name, ~zoned, "{} has no time zone, but other rows do. Add one, or set format.time_zone.")
-    seconds = (stamps - _EPOCH).to_numpy() / np.timedelta64(1, "s")
-    return seconds, Clock(True, spelling.time_zone or ("UTC" if zoned.any() else None), day_first)
+    stamps, zoned = dates.stamps, dates.zoned
+    local = spelling.time_zone or (like.zone if like and like.zone != "UTC" else None)
+    if local and not zoned.all():
+        placed = pd.DatetimeIndex(stamps).tz_localize(local, ambiguous="NaT", nonexistent="NaT")
+        stamps = np.where(zoned, stamps, placed.tz_convert(None).to_numpy())
+        cure = "Add its offset, such as +01:00. If these clocks never change, set format.time_zone to UTC."
+        cells.refuse(name, np.isnat(stamps), f"{{}} falls in a change of the clocks. {cure}")
+    elif zoned.any():
+        cells.refuse(
+            name, ~zoned, "{} has no time zone, but other rows do. Add one, or set format.time_zone."
+        )
+    own = dates.zone if dtype is not None else None  # an offset in text says less than a zone's name
+    clock = Clock(True, spelling.time_zone or own or local or dates.zone, dtype=dtype)
+    day_first = spelling.day_first if dates.day_first is None else dates.day_first
+    return in_seconds(stamps), replace(clock, day_first=day_first)

@@ -1,119 +1,175 @@
-"""Each variable's value in every row of a file, whether it is a column or a long table's variable."""
+"""Each variable's values, whether it is a column, a long table's variable or an endpoint of dosing records."""
+
+from copy import copy
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from lightning_njode.core import require
+from lightning_njode.tables.cells import among, as_text, normal
+from lightning_njode.tables.dosing import Events
 from lightning_njode.tables.layout import Layout
-from lightning_njode.tables.step2_cells import Cells, blank, normal
 from lightning_njode.tables.step3_names import level_of, read_names
 from lightning_njode.tables.step3_numbers import Numbers
-from lightning_njode.tables.step4_roles import among, nonmem_columns, observation_rows, with_channels
+from lightning_njode.tables.step4_roles import with_channels
+from lightning_njode.tables.step5_long import rows_by_variable, with_variables_chosen
 
 _MOST_LEVELS = 200
+_TEXT_CURE = "Name it in context_columns, or choose what to forecast with {option}."
 
 
 class Variables:
-    """`layout` is the given one, with its channels filled in if they were open."""
+    """`layout` is the given one, with its channels filled in if they were open.
 
-    def __init__(self, cells: Cells, layout: Layout) -> None:
-        others = layout.other_columns
-        numeric = [*layout.value_columns, *filter(cells.find, others)]
-        numeric += nonmem_columns(cells) * bool(layout.nonmem) + layout.time_column * (
-            len(layout.time_column) == 1
+    A variable that has only some rows is kept as those rows, so memory follows the number of values.
+    """
+
+    def __init__(
+        self, numbers: Numbers, layout: Layout, observed: np.ndarray, events: Events | None = None
+    ) -> None:
+        self.cells, self.numbers, self.observed = numbers.cells, numbers, observed
+        self.training = layout.channels is None
+        self._parts: dict[str, tuple[str, np.ndarray]] = {}  # by normal name: the column, and the rows
+        if layout.variable_column is not None:
+            if self.training:
+                layout = with_variables_chosen(layout, self.cells, numbers, observed)
+            rows = rows_by_variable(layout, self.cells, observed, report=not self.training)
+            self._parts = {name: (layout.value_columns[0], own) for name, own in rows.items()}
+        elif events is not None and len(events.dosing.endpoints) > 1:
+            layout = self._split_by_endpoint(layout, events)
+        elif self.training:
+            layout = with_channels(layout, layout.value_columns)
+        self.layout = layout
+
+    def rows_in_use(self) -> np.ndarray:
+        """In a long table, the rows of variables with a role, and those with a control, dose or known value."""
+        layout = self.layout
+        used = np.full(len(self.cells), layout.variable_column is None or bool(layout.nonmem))
+        if not used.all():
+            for _, rows in self._parts.values():
+                used[rows] = True
+            for name in (
+                *layout.input_columns,
+                *layout.control_columns,
+                *layout.dose_columns,
+                *layout.known_columns,
+            ):
+                if normal(name) not in self._parts and self.cells.find(name):
+                    used |= ~self.numbers.missing(as_text(self.cells[name]))
+        return used
+
+    def only(self, rows: np.ndarray) -> "Variables":
+        if rows.all():
+            return self
+        kept = copy(self)
+        kept.numbers, kept.observed, position = (
+            self.numbers.only(rows),
+            self.observed[rows],
+            rows.cumsum() - 1,
         )
-        self.cells, self.numbers = (
-            cells,
-            Numbers(cells, numeric, layout.format.decimal, layout.missing_values),
-        )
-        self.observed = observation_rows(layout, cells, self.numbers)
-        self.long: dict[str, int] = {}
-        if layout.variable_column is None:
-            self.layout = layout if layout.channels else with_channels(layout, layout.value_columns)
-            return
-        self.value = self.numbers(layout.value_columns[0], self.observed)
-        self.variable, names = read_names(cells[layout.variable_column])
-        self.long = {normal(name): code for code, name in enumerate(names)}
-        require(
-            len(self.long) == len(names),
-            f"{cells.source}: some of {names} differ only in case. Spell each one way.",
-        )
-        given = ~np.isnan(self.value) & ~self.numbers.is_code(self.value)
-        measured = [names[code] for code in np.unique(self.variable[given]) if code >= 0]
-        self.layout = layout if layout.channels else with_channels(layout, measured)
-        known = [*(self.layout.channels or ()), *others]
-        stray = given & ~np.isin(
-            self.variable, [code for name, code in self.long.items() if among(name, known)]
-        )
-        if stray.any():
-            cells.fail(
-                layout.variable_column, stray, f"{{}} is not one of {known}. Correct it, or remove the row."
-            )
+        kept.cells = kept.numbers.cells
+        kept._parts = {name: (column, position[own]) for name, (column, own) in self._parts.items()}
+        return kept
+
+    def measured(self, name: str) -> tuple[Any, np.ndarray]:
+        """The rows that may measure `name`, as an index, and their values or NaN."""
+        layout = self.layout
+        numbers, column, rows = self._source(name)
+        option = "`variables`" if layout.variable_column else "value_columns"
+        counted = self.observed if isinstance(rows, slice) and not among(name, layout.input_columns) else None
+        values = numbers(column, counted, _TEXT_CURE.format(option=option))
+        values = np.where(numbers.is_code(values), np.nan, values)
+        if among(name, layout.log_columns):
+            cure = f"Correct it, list it in missing_values, or take {name!r} out of log_columns."
+            numbers.cells.refuse(column, values <= 0, f"{{}} has no logarithm. {cure}")
+        return rows, values
 
     def covariate(self, name: str) -> np.ndarray:
         """Zero is a rate, a dose or a flag here, even where it is the measurements' code for "no value"."""
-        values = self._raw(name)
-        return np.where(self.numbers.is_code(values) & (values != 0), np.nan, values)
-
-    def measured(self, name: str) -> np.ndarray:
-        layout, in_long = self.layout, normal(name) in self.long
-        if self.long and not in_long and layout.levels is not None and not self.cells.find(name):
-            return np.full(len(self.observed), np.nan)  # a later long table need not have every variable
-        values = self._raw(name, None if among(name, layout.input_columns) else self.observed)
-        values = np.where(self.numbers.is_code(values), np.nan, values)
-        if among(name, layout.log_columns) and (values <= 0).any():
-            cure = f"Correct it, list it in missing_values, or take {name!r} out of log_columns."
-            self.cells.fail(
-                layout.value_columns[0] if in_long else name, values <= 0, f"{{}} has no logarithm. {cure}"
-            )
-        return values
+        numbers, column, rows = self._source(name)
+        values = numbers(column)
+        return self._spread(rows, np.where(numbers.is_code(values) & (values != 0), np.nan, values))
 
     def features(self, columns: list[str]) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
         """Context or known `columns` as numbers, with one for each level of a categorical column, and those levels."""
         features, levels = {}, {}
         for name in columns:
-            if self._is_categorical(name):
-                position, levels[name] = self._categories(name)
+            numbers, column, rows = self._source(name)
+            if self._is_categorical(name, numbers, column):
+                position, levels[name] = self._categories(name, numbers, column)
                 for i, level in enumerate(levels[name]):
-                    features[f"{name}={level}"] = np.where(position < 0, np.nan, position == i)
+                    features[f"{name}={level}"] = self._spread(
+                        rows, np.where(position < 0, np.nan, position == i)
+                    )
             else:
                 features[name] = self.covariate(name)
         return features, levels
 
-    def _raw(self, name: str, rows: np.ndarray | None = None) -> np.ndarray:
-        if normal(name) in self.long:
-            return np.where(self.variable == self.long[normal(name)], self.value, np.nan)
-        return self.numbers(name, rows)
+    def _split_by_endpoint(self, layout: Layout, events: Events) -> Layout:
+        """Each value column becomes a channel for each endpoint, and options that name it name them all."""
+        dosing = events.dosing
+        channels = {
+            column: [dosing.channel(column, endpoint) for endpoint in dosing.endpoints]
+            for column in layout.value_columns
+        }
+        for column, names in channels.items():
+            for i, name in enumerate(names):
+                self._parts[normal(name)] = column, np.flatnonzero(events.endpoint == i)
+        if not self.training:
+            return layout
+        parts = {normal(column): names for column, names in channels.items()}
+        options: dict[str, Any] = {
+            option: [part for name in getattr(layout, option) for part in parts.get(normal(name), [name])]
+            for option in ("log_columns", "output_columns")
+        }
+        return with_channels(
+            replace(layout, **options), [name for names in channels.values() for name in names]
+        )
 
-    def _is_categorical(self, name: str) -> bool:
+    def _source(self, name: str) -> tuple[Numbers, str, Any]:
+        """A reader of just the rows that hold `name`, its column there, and those rows."""
+        if normal(name) in self._parts:
+            column, rows = self._parts[normal(name)]
+        elif self.layout.variable_column and not self.training and not self.cells.find(name):
+            column, rows = (
+                self.layout.value_columns[0],
+                np.arange(0),
+            )  # a later table need not have every variable
+        else:
+            return self.numbers, name, slice(None)
+        return self.numbers.only(rows, column), column, rows
+
+    def _spread(self, rows: Any, values: np.ndarray) -> np.ndarray:
+        spread = np.full(len(self.cells), np.nan)
+        spread[rows] = values
+        return spread
+
+    def _is_categorical(self, name: str, numbers: Numbers, column: str) -> bool:
         """A little text among many numbers is a mistake, which gets reported, and not a category."""
         if self.layout.levels is not None:
             return name in self.layout.levels
-        if among(name, self.layout.categorical_columns):
+        if among(name, self.layout.categorical_columns) or numbers.cells[column].dtype.kind == "b":
             return True
-        if normal(name) in self.long:
-            return False
-        column = self.cells[name]
-        return bool(
-            column.dtype.kind == "b" or 2 * self.numbers.attempt(name)[1].sum() > (~blank(column)).sum()
-        )
+        values, text = numbers.attempt(column)
+        return bool(text.sum() > (~np.isnan(values)).sum())
 
-    def _categories(self, name: str) -> tuple[np.ndarray, list[str]]:
+    def _categories(self, name: str, numbers: Numbers, column: str) -> tuple[np.ndarray, list[str]]:
         """Each row's position among the levels, or -1, and the levels. `None` is a level, as in "no drug"."""
-        column, number = self.cells[name], self.numbers.attempt(name)[0]
-        text = column.astype("str")
-        absent = (self.numbers.missing(text) & (text.str.lower() != "none")) | (
-            self.numbers.is_code(number) & (number != 0)
+        cells, number = numbers.cells, numbers.attempt(column)[0]
+        text = as_text(cells[column])
+        absent = (numbers.missing(text) & (text.str.lower() != "none").to_numpy()) | (
+            numbers.is_code(number) & (number != 0)
         )
-        codes, names = read_names(column.mask(absent))
+        codes, names = read_names(
+            cells[column].astype(object).mask(absent) if absent.any() else cells[column]
+        )
         levels = names if self.layout.levels is None else self.layout.levels[name]
         require(
             len(levels) <= _MOST_LEVELS,
-            f"{self.cells.source}: {name!r} has {len(names):,} categories. Merge them to {_MOST_LEVELS} or fewer.",
+            f"{cells.source}: {name!r} has {len(names):,} categories. Merge them to {_MOST_LEVELS} or fewer.",
         )
         found = [level_of(own, levels) for own in names]
         position = np.array([-2 if level is None else levels.index(level) for level in found] + [-1])[codes]
-        if (position == -2).any():
-            self.cells.fail(
-                name, position == -2, f"{{}} is not one of {levels}. Correct it, or leave it empty."
-            )
+        cells.refuse(column, position == -2, f"{{}} is not one of {levels}. Correct it, or leave it empty.")
         return position, levels

@@ -6,46 +6,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import psutil
 import torch
 
-from lightning_njode.core import Ragged, SeriesSet
+from lightning_njode.core import Ragged, SeriesSet, require
+from lightning_njode.tables import dosing
+from lightning_njode.tables.cells import Cells, as_text, is_text, spells
+from lightning_njode.tables.clock import HOUR, Clock
 from lightning_njode.tables.layout import Layout
-from lightning_njode.tables.step2_cells import Cells, read_cells
-from lightning_njode.tables.step3_names import read_ids
+from lightning_njode.tables.step2_cells import read_cells
+from lightning_njode.tables.step2_header import with_dates_stacked
 from lightning_njode.tables.step3_numbers import Numbers
-from lightning_njode.tables.step3_times import Clock, read_times
-from lightning_njode.tables.step4_roles import (
-    with_roles_settled,
-)
+from lightning_njode.tables.step4_roles import with_roles_settled
 from lightning_njode.tables.step5_variables import Variables
+from lightning_njode.tables.step6_keys import Keys
+from lightning_njode.tables.step6_stamps import Stamps
 
 log = logging.getLogger(__name__)
 
-
-@dataclass(frozen=True)
-class Keys:
-    """The id and time of each row of a table."""
-
-    cells: Cells
-    layout: Layout
-    series: np.ndarray
-    times: np.ndarray
-    ids: pd.DataFrame  # each series' id cells
-    names: list[tuple[str, ...]]  # the same as text
-    clock: Clock
-
-    @classmethod
-    def read(cls, cells: Cells, layout: Layout, numbers: Numbers) -> "Keys":
-        times, clock = read_times(cells, layout.time_column, numbers, layout.format)
-        if layout.dates not in (None, clock.dates):
-            kind = "dates" if layout.dates else "numbers"
-            cells.fail(
-                layout.time_column[0],
-                times == times[0],
-                f"the model was trained on {kind}, unlike {{}}. Give {kind}.",
-            )
-        series, ids, names = read_ids(cells, layout.id_column)
-        return cls(cells, layout, series, times, ids, names, clock)
+_DOTTED_MONTH = r"\d\d?\.\d{4}|\d{4}\.\d\d?"  # says nothing of the decimal mark
+_BYTES_PER_ENTRY = 9  # a float64 and its mask
 
 
 @dataclass(frozen=True)
@@ -55,100 +35,199 @@ class Table:
     series: SeriesSet
     layout: Layout
     source: str
-    ids: pd.DataFrame
-    names: list[tuple[str, ...]]
+    ids: pd.DataFrame  # with a further column if dosing records give an id several series
+    names: list[tuple[str, ...]]  # each series' id as text, without that column
     clock: Clock
     context_names: list[str]  # `column` or, for each category, `column=level`
     known_names: list[str]  # likewise
+    people: np.ndarray  # the same number for the occasions of one person
+    starts: np.ndarray  # the time of each series' first row in the file, which a run-in comes before
 
     @property
     def control_names(self) -> list[str]:
-        return self.layout.control_columns
+        return self.layout.control_names
 
     @property
     def dose_names(self) -> list[str]:
-        return self.layout.dose_columns
+        return self.layout.dose_names
 
     def label_rows(self, series: np.ndarray, times: np.ndarray) -> pd.DataFrame:
-        ids = self.ids.iloc[series].reset_index(drop=True)
-        return ids.assign(**{" ".join(self.layout.time_column): self.clock.to_stamps(times)})
+        name = " ".join(self.layout.time_column)
+        ids = self.ids.iloc[series].reset_index(drop=True).rename(columns={name: f"{name}_key"})
+        return ids.assign(**{name: self.clock.to_stamps(times)})
+
+    def without(self, channels: list[str]) -> "Table":
+        names, history = self.layout.channels or [], self.series.history
+        kept = [i for i, name in enumerate(names) if name not in channels]
+        columns = history.columns | {name: history.columns[name][:, kept] for name in ("values", "mask")}
+        series = replace(self.series, history=replace(history, columns=columns))
+        return replace(self, series=series, layout=replace(self.layout, channels=[names[i] for i in kept]))
 
 
 def read_table(table: Any, layout: Layout, role: str = "DataFrame") -> Table:
     """Repeated stamps: measurements are averaged, doses add up, and the last control or context holds."""
-    cells = read_cells(table, [*layout.id_column, *layout.time_column], layout.format.encoding, role)
-    if layout.channels is None:
-        layout = with_roles_settled(layout, cells)
-    variables = Variables(cells, layout)
-    layout = variables.layout
-    keys = Keys.read(cells, layout, variables.numbers)
-    stamps = _Stamps(keys.series, keys.times)
+    variables, events = _variables(*_cells(table, layout, role))
+    cells, layout = variables.cells, variables.layout
+    keys, inputs = Keys.read(variables.numbers, layout, layout.clock), ()
+    if events is not None:
+        keys, inputs = _with_regimen(cells, layout, keys, events)
+    stamps = Stamps(keys.series, keys.times, *inputs)
 
-    assert layout.channels is not None
-    values = np.stack([stamps.mean(variables.measured(name)) for name in layout.channels], 1)
-    if stamps.repeats:
-        log.warning(
-            f"{cells.source}: {stamps.repeats:,} measurements share an id and a time with another, "
-            f"and are averaged.{'' if layout.id_column else ' If the table holds several series, set id_column.'}"
-        )
-    mask = ~np.isnan(values)
-    columns = {"times": stamps.times, "values": np.nan_to_num(values, copy=False), "mask": mask}
-    if layout.control_columns:
-        columns["control"] = np.stack(
-            [stamps.held(variables.covariate(name)) for name in layout.control_columns], 1
-        )
-    if layout.dose_columns:
-        columns["dose"] = np.stack(
-            [stamps.total(variables.covariate(name)) for name in layout.dose_columns], 1
-        )
-    known_ahead, known_levels = variables.features(layout.known_columns)
-    if known_ahead:
-        columns["known"] = np.stack([stamps.last(feature) for feature in known_ahead.values()], 1)
+    columns = {
+        "times": stamps.times,
+        **_measurements(variables, stamps),
+        **_inputs(variables, stamps, inputs),
+    }
+    known, known_levels = variables.features(layout.known_columns)
+    if known:
+        columns["known"] = np.stack([stamps.last(feature) for feature in known.values()], 1)
     features, levels = variables.features(layout.context_columns)
-    static = {}
+    static, starts = {}, keys.starts()
     if features:
-        context = pd.DataFrame({name: stamps.held(feature) for name, feature in features.items()})
-        by_series = context.groupby(stamps.series)
-        # A value that is first given in a later row must not reach back to the series' start.
-        known = by_series.count()
-        changes = (by_series.max() > by_series.min()) | ((known > 0) & known.lt(by_series.size(), axis=0))
-        if changes.any(axis=None):
-            name = changes.any().idxmax()
-            log.info(
-                f"{cells.source}: {name!r} changes or starts late in a series, so it holds from its row on."
-            )
-            columns["context"] = context.to_numpy()
+        context = _context(features, keys, starts, stamps, cells.source)
+        if len(context) == len(starts):
+            static["context"] = torch.tensor(context)
         else:
-            static["context"] = torch.tensor(by_series.first().to_numpy())
-    spelling = replace(layout.format, day_first=keys.clock.day_first, decimal=None)
-    layout = replace(layout, levels=levels | known_levels, dates=keys.clock.dates, format=spelling)
-    series = SeriesSet(Ragged.of(stamps.series, len(keys.ids), **columns), static)
+            columns["context"] = context
+    clock = keys.clock
+    spelling = replace(layout.format, day_first=clock.day_first, decimal=None, sheet=None)
+    layout = replace(
+        layout,
+        levels=levels | known_levels,
+        dates=clock.dates,
+        zone=clock.zone,
+        unit=clock.unit,
+        format=spelling,
+    )
+    series = SeriesSet(Ragged.of(stamps.series, len(starts), **columns), static)
     return Table(
-        series, layout, cells.source, keys.ids, keys.names, keys.clock, list(features), list(known_ahead)
+        series,
+        layout,
+        cells.source,
+        keys.ids,
+        keys.names,
+        clock,
+        list(features),
+        list(known),
+        keys.people,
+        starts,
     )
 
 
-class _Stamps:
-    """The distinct (series, time) pairs in order, and ways to merge a file's rows into them."""
+def _cells(table: Any, layout: Layout, role: str) -> tuple[Cells, Layout]:
+    """With a row for each record, and the roles settled."""
+    spelling, times, value = layout.format, layout.time_column, (layout.value_columns or ["value"])[0]
+    cells = read_cells(
+        table, layout.id_column, spelling.encoding, role, time=times, value=value, sheet=spelling.sheet
+    )
+    if len(times) == 1 and not cells.find(times[0]):
+        cells = with_dates_stacked(cells, times[0], value)
+        layout = replace(layout, value_columns=layout.value_columns or [value])
+    training = layout.channels is None
+    if layout.nonmem is None:
+        layout = replace(layout, nonmem=dosing.is_dosing(layout, cells))
+    if layout.dosing or (layout.nonmem and training):
+        cells = dosing.without_comments(cells)
+    return cells, with_roles_settled(layout, cells) if training else layout
 
-    def __init__(self, series: np.ndarray, times: np.ndarray) -> None:
-        order = np.lexsort((times, series))
-        new = np.r_[True, (np.diff(series[order]) != 0) | (np.diff(times[order]) != 0)]
-        self.series, self.times, self.repeats = series[order][new], times[order][new], 0
-        self.of_row = np.empty(len(order), np.int64)
-        self.of_row[order] = new.cumsum() - 1
 
-    def total(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self.of_row, np.nan_to_num(values), len(self.times))
+def _variables(cells: Cells, layout: Layout) -> tuple[Variables, dosing.Events | None]:
+    numeric = [*layout.other_columns, *dosing.RESERVED * bool(layout.nonmem)]
+    time = layout.time_column[0]
+    if len(layout.time_column) == 1 and not spells(as_text(cells[time][:100]), _DOTTED_MONTH).all():
+        numeric.append(time)
+    numbers = Numbers(
+        cells,
+        [*layout.value_columns, *filter(cells.find, numeric)],
+        layout.format.decimal,
+        layout.missing_values,
+    )
+    observed, events = np.ones(len(cells), bool), None
+    if layout.dosing:
+        events = dosing.read_events(cells, layout, numbers)
+        observed, layout = events.observed, replace(layout, dosing=events.dosing)
+    elif layout.nonmem:
+        observed = dosing.bolus_only_observations(cells, layout, numbers)
+    variables = Variables(numbers, layout, observed, events)
+    used = variables.rows_in_use()
+    require(
+        used.any(),
+        f"{cells.source} has none of the model's variables in {layout.variable_column!r}. Add some.",
+    )
+    return variables.only(used), events
 
-    def mean(self, values: np.ndarray) -> np.ndarray:
-        counts = self.total(~np.isnan(values))
-        self.repeats += int(counts[counts > 1].sum())
-        return self.total(values) / np.where(counts, counts, np.nan)
 
-    def last(self, values: np.ndarray) -> np.ndarray:
-        return pd.Series(values).groupby(self.of_row).last().to_numpy()
+def _with_regimen(cells: Cells, layout: Layout, keys: Keys, events: dosing.Events) -> tuple[Keys, Any]:
+    occasions = dosing.divide(keys.series, keys.times, events)
+    time = layout.time_column[0]
+    if len(layout.time_column) == 1 and is_text(cells[time]) and keys.clock.unit:
+        back = np.r_[False, (np.diff(occasions.series) == 0) & (np.diff(keys.times) < 0)]
+        cure = "Count on past midnight, as in 31:00, or add a column with the day to time_column."
+        cells.refuse(
+            time, back & spells(cells[time], r"\d\d?:.*"), f"{{}} is earlier than the row before. {cure}"
+        )
+    hour = HOUR if keys.clock.dates else HOUR / (keys.clock.unit or HOUR)
+    return keys.by_occasion(occasions, cells), dosing.write_out(cells, events, occasions, layout.run_in, hour)
 
-    def held(self, values: np.ndarray) -> np.ndarray:
-        """Filled forward within each series, so that a window can start at any row."""
-        return pd.Series(self.last(values)).groupby(self.series).ffill().to_numpy()
+
+def _measurements(variables: Variables, stamps: Stamps) -> dict[str, np.ndarray]:
+    source, layout = variables.cells.source, variables.layout
+    shape = len(stamps), len(layout.channels or ())
+    needed = _BYTES_PER_ENTRY * shape[0] * shape[1]
+    require(
+        2 * needed < psutil.virtual_memory().total,
+        f"{source}: {shape[0]:,} times of {shape[1]:,} variables need {needed / 1e9:.0f} GB, over half of this "
+        "machine's memory. Choose fewer with `variables`, max_variables or value_columns.",
+    )
+    values, mask = np.zeros(shape), np.zeros(shape, bool)
+    for channel, name in enumerate(layout.channels or ()):
+        places, means = stamps.mean(*variables.measured(name))
+        values[places, channel], mask[places, channel] = means, True
+    if stamps.repeats:
+        log.warning(
+            f"{source}: {stamps.repeats:,} measurements share an id and a time with another, "
+            f"and are averaged.{'' if layout.id_column else ' If the table holds several series, set id_column.'}"
+        )
+    return {"values": values, "mask": mask}
+
+
+def _inputs(variables: Variables, stamps: Stamps, written_out: Any) -> dict[str, np.ndarray]:
+    """The controls and the doses, in the order of their names."""
+    layout, records = variables.layout, {}
+    if layout.dosing:
+        groups = (layout.dosing.bolus_names, stamps.total), (layout.dosing.infusion_names, stamps.running)
+        for (names, merge), inputs, places in zip(groups, written_out, stamps.of_extra, strict=True):
+            for route, name in enumerate(names):
+                records[name] = merge(inputs.size[inputs.route == route], places[inputs.route == route])
+    return {
+        group: np.stack(
+            [records[name] if name in records else merge(variables.covariate(name)) for name in names], 1
+        )
+        for group, names, merge in (
+            ("control", layout.control_names, stamps.held),
+            ("dose", layout.dose_names, stamps.total),
+        )
+        if names
+    }
+
+
+def _context(
+    features: dict[str, np.ndarray], keys: Keys, starts: np.ndarray, stamps: Stamps, source: str
+) -> np.ndarray:
+    """A row for each series if nothing changes within any, and else one for each stamp."""
+    firsts = np.searchsorted(stamps.series, np.arange(len(starts)))
+    # What a series' first row says holds in its run-in too, and a later occasion starts with what was known.
+    places = np.where(keys.times == starts[keys.series], firsts[keys.series], stamps.of_row)
+    context = pd.DataFrame({name: stamps.held(feature, places) for name, feature in features.items()})
+    if keys.people[-1] + 1 < len(starts):
+        context = context.groupby(keys.people[stamps.series]).ffill()
+    by_series = context.groupby(stamps.series)
+    # A value that is first given in a later row must not reach back to the series' start.
+    known = by_series.count()
+    changes = (by_series.max() > by_series.min()) | ((known > 0) & known.lt(by_series.size(), axis=0))
+    if not changes.any(axis=None):
+        return by_series.first().to_numpy()
+    log.info(
+        f"{source}: {changes.any().idxmax()!r} changes or starts late in a series, so it holds from its row on."
+    )
+    return context.to_numpy()

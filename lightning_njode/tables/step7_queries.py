@@ -1,23 +1,24 @@
 """The times that a table's series are to be forecast at."""
 
-import math
-import re
-from datetime import timedelta
+import logging
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lightning_njode.core import require
-from lightning_njode.tables.layout import Format, Layout
-from lightning_njode.tables.step2_cells import Cells, read_cells
+from lightning_njode.tables.cells import Cells
+from lightning_njode.tables.layout import Layout
+from lightning_njode.tables.spans import Span
+from lightning_njode.tables.step2_cells import read_cells
 from lightning_njode.tables.step3_numbers import Numbers
 from lightning_njode.tables.step5_variables import Variables
-from lightning_njode.tables.step6_series import Keys, Table
+from lightning_njode.tables.step6_keys import Keys
+from lightning_njode.tables.step6_series import Table
+
+log = logging.getLogger(__name__)
 
 _MOST_QUERIES = 20_000_000
-_SECONDS = {"ms": 1e-3, "s": 1, "second": 1, "min": 60, "minute": 60, "h": 3600, "hour": 3600}
-_SECONDS |= {"d": 86_400, "day": 86_400, "w": 604_800, "week": 604_800}
 
 
 class Queries(NamedTuple):
@@ -29,74 +30,88 @@ class Queries(NamedTuple):
 def read_queries(table: Table, queries: Any, decimal: Any = None) -> Queries:
     """The series and time of each row of `queries`, which is spelt as `table` was but for `decimal`."""
     layout = table.layout
-    cells = read_cells(queries, [*layout.id_column, *layout.time_column], layout.format.encoding, "queries")
-    decimal = decimal or ("." if layout.dates else None)
-    keys = Keys.read(cells, layout, Numbers(cells, layout.time_column, decimal, []))
+    cells = read_cells(queries, layout.id_column, layout.format.encoding, "queries", time=layout.time_column)
+    times = list(filter(cells.find, [" ".join(layout.time_column)])) or layout.time_column
+    keys = Keys.read(
+        Numbers(cells, times, decimal or ("." if layout.dates else None), []), layout, table.clock
+    )
     if (keys.clock.zone is None) != (table.clock.zone is None):
         problem = "only one of the history and the queries has time zones. Add them, or set format.time_zone."
-        cells.fail(layout.time_column[0], keys.times == keys.times[0], problem)
+        cells.fail(times[0], keys.times == keys.times[0], problem)
     position = {name: i for i, name in enumerate(table.names)}
     series = np.array([position.get(name, -1) for name in keys.names])[keys.series]
     if (series < 0).any():
-        cells.fail(
-            layout.id_column[0],
-            series < 0,
-            f"the id {{}} is not in {table.source}. Add its history, or remove the row.",
-        )
+        problem = f"the id {{}} is not in {table.source}. Add its history, or remove the row."
+        cells.fail(layout.id_column[0], series < 0, problem)
+    if len(position) < len(table.names):
+        series = _in_occasions(table, cells, series, keys.times)
     return Queries(series, keys.times, _known_in(cells, table, decimal))
 
 
+def _in_occasions(table: Table, cells: Cells, latest: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The occasion that a query names, or else the last of its id that has begun by its time."""
+    column = table.ids.columns[-1]
+    counts = table.ids[column].to_numpy()[latest]
+    if cells.find(column):
+        number = Numbers(cells, [column], ".", [])(column)
+        wrong = ~((number >= 1) & (number <= counts) & (number % 1 == 0))
+        cells.refuse(column, wrong, f"{table.source} has no occasion {{}} of this id. Count them from 1.")
+        return latest - counts + number.astype(np.int64)
+    series = latest.copy()
+    while (early := (table.starts[series] > times) & (series > latest - counts + 1)).any():
+        series -= early
+    ends = table.series.column("times").numpy()[table.series.history.lengths.cumsum(0).numpy() - 1]
+    if (doubtful := (series > latest - counts + 1) & (times < ends[series - 1])).any():
+        log.warning(
+            f"{cells.source}: {doubtful.sum():,} times fit several occasions of their id, and are taken for the "
+            f"last. To choose, add the column {column!r}."
+        )
+    return series
+
+
 def _known_in(cells: Cells, table: Table, decimal: Any) -> np.ndarray | None:
-    given = [name for name in table.layout.known_columns if cells.find(name)]
+    layout = table.layout
+    given = [name for name in layout.known_columns if cells.find(name)]
     if not given:
         return None
-    only_known = Layout(
-        time_column=[],
-        known_columns=given,
-        missing_values=table.layout.missing_values,
-        format=Format(decimal=decimal),
-        channels=table.layout.channels,
-        levels=table.layout.levels,
-    )
-    features, absent = Variables(cells, only_known).features(given)[0], np.full(len(cells.frame), np.nan)
-    return np.stack([features.get(name, absent) for name in table.known_names], 1)
+    numbers = Numbers(cells, given, decimal, layout.missing_values)
+    wide = Layout(time_column=[], channels=layout.channels, levels=layout.levels)
+    features = Variables(numbers, wide, np.ones(len(cells), bool)).features(given)[0]
+    return np.stack([features.get(name, np.full(len(cells), np.nan)) for name in table.known_names], 1)
 
 
 def queries_ahead(table: Table, horizon: Any, step: Any) -> Queries:
     """The series and time of each step up to the horizon, from each series' last measurement."""
-    horizon, step = (
-        read_span(name, value, table.clock.dates) for name, value in (("horizon", horizon), ("step", step))
-    )
-    data, count = table.series, horizon / step + 1e-9
+    clock = table.clock
+    horizon, step = Span.read("horizon", horizon, clock), Span.read("step", step, clock)
+    origins, month_ends = _origins(table)
+    count = horizon.longest / step.longest + 1e-9
     require(count >= 1, "The step is longer than the horizon. Shorten it.")
-    require(
-        count * len(data) <= _MOST_QUERIES,
-        f"This horizon and step ask for {count * len(data):,.0f} times; "
-        f"the limit is {_MOST_QUERIES:,}. Lengthen the step.",
-    )
-    times, measured = data.column("times"), data.column("mask").any(-1)
-    series = data.history.series()
-    last = times[data.history.starts].scatter_reduce(0, series[measured], times[measured], "amax").numpy()
-    offsets = np.minimum(step * np.arange(1, math.ceil(count - 2e-9) + 1), horizon)
-    return Queries(np.arange(len(data)).repeat(len(offsets)), (last[:, None] + offsets).ravel())
+    ends, count = horizon.after(origins, np.ones(1, int), clock, month_ends), int(count) + 1
+    while True:  # calendar steps differ in length, so the longest may not take as many as it needs
+        require(
+            (count - 1) * len(origins) <= _MOST_QUERIES,
+            f"This horizon and step ask for {(count - 1) * len(origins):,} times; "
+            f"the limit is {_MOST_QUERIES:,}. Lengthen the step.",
+        )
+        times = step.after(origins, np.arange(1, count + 1), clock, month_ends)
+        early = times < ends - np.maximum(2e-9 * step.longest, 2 * np.spacing(abs(ends)))
+        if not early[:, -1].any():
+            break
+        count += count // 4 + 1
+    series, position = np.nonzero(np.arange(count) <= early.sum(1)[:, None])
+    return Queries(series, np.where(early, times, ends)[series, position])
 
 
-def read_span(name: str, value: Any, dates: bool) -> float:
-    """A length of time in the table's unit, which for dates is the second."""
-    try:
-        if not dates:
-            span = float(value)
-        elif isinstance(value, str):  # pandas alone would read 3m as minutes, and 7 as nanoseconds
-            amount, unit = re.findall(r"^([0-9.]+) *([a-z]+)$", value.strip().lower())[0]
-            span = float(amount) * _SECONDS[unit if unit in _SECONDS else unit.removesuffix("s")]
-        else:
-            span = (
-                pd.Timedelta(value).total_seconds()
-                if isinstance(value, timedelta | np.timedelta64)
-                else math.nan
-            )
-    except (TypeError, ValueError, LookupError):
-        span = math.nan
-    kind = "duration such as 7d, in ms, s, min, h, d or w" if dates else "number in the time column's unit"
-    require(0 < span < math.inf, f"{name} must be a positive {kind}; got {value!r}.")
-    return span
+def _origins(table: Table) -> tuple[np.ndarray, np.ndarray]:
+    """Each series' last measurement, and whether that and the one before it are on the last day of a month."""
+    data = table.series
+    measured = data.column("mask").any(-1).numpy()
+    times, owners = data.column("times").numpy()[measured], data.history.series().numpy()[measured]
+    latest = pd.Series(times, owners).groupby(level=0).tail(2).groupby(level=0)
+    before, last = (part.reindex(range(len(data))).to_numpy() for part in (latest.first(), latest.last()))
+    pairs = np.where(np.isnan(last), table.starts, [before, last])
+    if not table.clock.dates:
+        return pairs[1], np.zeros(len(data), bool)
+    month_ends = pd.DatetimeIndex(table.clock.to_wall(pairs.ravel())).is_month_end
+    return pairs[1], month_ends.reshape(2, -1).all(0)

@@ -123,7 +123,7 @@ def test_options_settle_what_the_file_does_not(read):
     )
     assert rows_of(read("id;time;x\na;1;1,234\n", format=Format(decimal=",")))[0][2] == 1.234
     assert rows_of(read("id;time;x\na;1;-200,0\na;2;x\na;3;5\n", missing_values=["-200", "X"]))[2:] == [
-        ("a", "3.0", 5)
+        ("a", "3", 5)
     ]
     spring = read(
         "id,time,x\na,2024-03-31 01:00,1\na,2024-03-31 03:00,1\n", format=Format(time_zone="Europe/Zurich")
@@ -223,7 +223,7 @@ def test_context_may_be_categorical_or_change(read):
         ("id,time,x\na,1,0\n", {"log_columns": ["x"]}, "row 2, column 'x'.*log_columns"),
         ("id,time,x\na,1,0\n", {"value_columns": ["x"], "control_columns": ["x"]}, "named twice"),
         ("id,time,x,kg\na,1,1,60\nb,1,1,6O\nc,1,1,70\n", {"context_columns": ["kg"]}, "row 3, column 'kg'"),
-        ("id,time,DV,AMT,EVID,ADDL\n1,0,0,5,1,3\n", {}, "column 'ADDL'.*its own row"),
+        ("id,time,DV,AMT,EVID,ADDL\n1,0,0,5,1,3\n", {}, "column 'ADDL'.*Give it in II"),
         ("id,time,x\n", {}, "no rows"),
         ("", {}, "is empty"),
         ("id,time,x\na,24-01-15,1\na,24-02-03,1\n", {}, "year first or last"),

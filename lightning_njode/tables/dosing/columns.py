@@ -1,0 +1,86 @@
+"""Recognising dosing records, their reserved columns and their comments."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from lightning_njode.tables.cells import Cells, among, as_text, is_text, normal, spells
+from lightning_njode.tables.censoring import FLAGS
+from lightning_njode.tables.layout import Dosing, Layout
+from lightning_njode.tables.step3_times import CLOCK_TIME
+
+log = logging.getLogger(__name__)
+
+ROUTES, ENDPOINTS, DURATIONS = ("CMT", "ADM"), ("DVID", "YTYPE", "CMT"), ("DUR", "TINF")
+UNSUPPORTED = ("CONT", "RPT_")
+NUMERIC = ("EVID", "MDV", "AMT", "RATE", *DURATIONS, "ADDL", "II", "SS", *FLAGS, *UNSUPPORTED)
+RESERVED = (*NUMERIC, *ROUTES, *ENDPOINTS, "C", "#", "IGNORE")
+_DATES = ("DATE", "DAT1", "DAT2", "DAT3")
+_NOTHING = r"(?i)|\.|na|nan|false|0(?:[.,]0*)?"
+
+
+def is_dosing(layout: Layout, cells: Cells) -> bool:
+    """Whether there is an EVID or MDV column, or an AMT column that is used as NONMEM's is."""
+    if cells.find("EVID") or cells.find("MDV"):
+        return True
+    roles = [*layout.value_columns, *layout.other_columns]
+    if not cells.find("AMT") or (among("AMT", roles) and not among("AMT", layout.dose_columns)):
+        return False
+    if any(cells.find(name) and not among(name, roles) for name in ("ADDL", "II", "SS")):
+        return True
+    if cells.find("DV") and not among("AMT", roles):
+        return True
+    values = [name for name in layout.value_columns or ["DV"] if cells.find(name)]
+    doses = _filled(cells["AMT"])
+    return bool(values and doses.any() and not any((doses & _filled(cells[name])).any() for name in values))
+
+
+def without_comments(cells: Cells) -> Cells:
+    first = cells.frame.iloc[:, 0]
+    marked = np.zeros(len(cells), bool)
+    if normal(first.name) in ("c", "#", "#c"):
+        marked = _filled(first) & ~spells(as_text(first), r"[\d.]+")
+    elif is_text(first):
+        marked = spells(first, r"[#@;].*")
+        lettered = spells(first, r"[Cc].*")
+        rest = first[~marked & ~lettered]
+        if len(rest) and spells(rest, r"[\d.]*").all():  # or else these are ids such as C01
+            marked |= lettered
+    if cells.find("IGNORE"):
+        marked |= _filled(cells["IGNORE"])
+    if marked.any():
+        log.info(f"{cells.source}: {marked.sum():,} rows are marked as comments, and are left out.")
+    return cells.only(~marked)
+
+
+def with_dosing_roles(layout: Layout, cells: Cells) -> Layout:
+    """AMT is the dose, DV is what to forecast, and a RATE that goes with an amount is no control of its own."""
+    amount = cells.find("AMT") or (layout.dose_columns[0] if len(layout.dose_columns) == 1 else None)
+    doses, claimed = layout.dose_columns, []
+    if amount:
+        amount = next((name for name in doses if among(name, [amount])), amount)
+        doses = doses if amount in doses else [*doses, amount]
+        infused = cells.find("RATE") and (_filled(cells[amount]) & _filled(cells["RATE"])).any()
+        claimed = [amount, "RATE"] if infused else [amount]
+    return replace(
+        layout,
+        value_columns=layout.value_columns or list(filter(None, [cells.find("DV")])),
+        control_columns=[name for name in layout.control_columns if not among(name, claimed)],
+        dose_columns=doses,
+        dosing=Dosing(amount),
+    )
+
+
+def require_whole_times(layout: Layout, cells: Cells) -> None:
+    """A time of day means little without the date that the file gives."""
+    time = layout.time_column[0]
+    if len(layout.time_column) == 1 and is_text(cells[time]):
+        for date in filter(None, map(cells.find, _DATES)):
+            problem = f"{{}} is a time on the day in {date!r}. Set time_column to [{date}, {time}]."
+            cells.refuse(time, spells(cells[time], CLOCK_TIME), problem)
+
+
+def _filled(column: pd.Series) -> np.ndarray:
+    return ~spells(as_text(column), _NOTHING)

@@ -1,0 +1,111 @@
+"""The cells of delimited text."""
+
+import csv
+import io
+import logging
+import re
+from contextlib import suppress
+from dataclasses import replace
+from itertools import product
+from typing import NamedTuple
+
+import pandas as pd
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from lightning_njode.core import InputError, require
+from lightning_njode.tables.cells import TEXT, Cells, among
+from lightning_njode.tables.step2_header import TITLE_ROWS, Expected, under_header
+
+log = logging.getLogger(__name__)
+
+_SEPARATORS = ",;\t| "
+
+
+class _Header(NamedTuple):
+    skipped: int  # lines above it
+    end: int  # in bytes
+    separator: str
+    names: list[str]
+
+
+def from_text(text: bytes, expected: Expected, source: str) -> Cells:
+    require(text.strip(), f"{source} is empty.")
+    header = _find_header(text, expected, source)
+    start, separator, names = header.end, header.separator, [str(i) for i in range(len(header.names))]
+    if separator == " ":
+        text, start = re.sub(rb"(?m)^ | (?=\r|$)", b"", re.sub(rb"[ \t]+", b" ", text[start:])), 0
+    require(len(text) > start, f"{source} has no rows of data.")
+    try:
+        if text.count(b'"', start) % 2 or (
+            separator != " " and text.find(f'{separator} "'.encode(), start) >= 0
+        ):
+            raise pa.ArrowInvalid("quotes that only the slower reader handles")
+        body = arrow_csv.read_csv(
+            pa.py_buffer(text)[start:],
+            arrow_csv.ReadOptions(column_names=names),
+            arrow_csv.ParseOptions(delimiter=separator, newlines_in_values=True, ignore_empty_lines=False),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+        ).to_pandas(types_mapper=lambda _: TEXT)
+    except pa.ArrowInvalid:
+        body = _read_uneven(text[start:].decode(), header, source)
+    body = pd.DataFrame({name: column.str.strip() for name, column in body.items()})
+    return replace(under_header(body, header.names, header.skipped, source), separator=separator)
+
+
+def _find_header(text: bytes, expected: Expected, source: str) -> _Header:
+    lines = text[:1_000_000].splitlines(keepends=True)[:TITLE_ROWS]
+    decoded, candidates = [line[:100_000].decode(errors="replace") for line in lines], []
+    spaced = [" ".join(line.removeprefix("# ").split()) for line in decoded]
+    for number, separator in product(range(len(lines)), _SEPARATORS):
+        following = spaced[number : number + 1] if separator == " " else decoded[number : number + 10]
+        reader = csv.reader(following, delimiter=separator, skipinitialspace=True)
+        with suppress(csv.Error):
+            row = next(reader)  # a quoted name may span lines
+            end = sum(map(len, lines[: number + reader.line_num]))
+            keys, named = expected.fit(row)
+            # Prose has spaces too, so they only count as the separator if nothing else will do.
+            rank = keys, named > 1 and separator != " ", separator != " " or number == 0, named
+            candidates.append((rank, _Header(number, end, separator, expected.names(row))))
+    require(candidates, f"{source} is not a text table. Give a CSV, TSV, Excel or Parquet file.")
+    best = max(candidates, key=lambda candidate: candidate[0])[1]
+    expected.check(best.names, source)
+    return best
+
+
+def _read_uneven(body: str, header: _Header, source: str) -> pd.DataFrame:
+    """Spreadsheets leave out trailing empty cells, so short rows are filled. Long rows are an error."""
+    separator, width, first = header.separator, len(header.names), header.skipped + 2
+    dosing = any(among(name, header.names) for name in ("AMT", "EVID", "MDV"))
+    remark = re.compile(r"[#@;]|C$|C\s" if dosing else r"#$|#\s")
+    rows, short, remarks = [], [], 0
+    reader = csv.reader(
+        io.StringIO(body, newline=""), delimiter=separator, skipinitialspace=True, strict=True
+    )
+    try:
+        for number, row in enumerate(reader, first):
+            if row and len(row) != width and remark.match(row[0]):
+                row, remarks = [], remarks + 1
+            if "".join(row[width:]).strip() or (separator == " " and 0 < len(row) < width):
+                cure = (
+                    "Write . in empty cells, and put quotes around cells with spaces."
+                    if separator == " "
+                    else f"Put quotes around cells that contain {separator!r}."
+                )
+                raise InputError(
+                    f"{source}, row {number}: {len(row)} cells under a header of {width}. {cure}"
+                )
+            if len(row) < width and "".join(row).strip():
+                short.append(number)
+            rows.append(row[:width] + [""] * (width - len(row)))
+    except csv.Error as error:
+        raise InputError(
+            f"{source}, row {first + len(rows)}: {error}. Close or double the quotation mark."
+        ) from error
+    if remarks:
+        log.info(f"{source}: {remarks:,} lines are comments, and are left out.")
+    if short:
+        log.warning(
+            f"{source}: {len(short)} rows, from row {short[0]}, end early. Their last cells count as empty."
+        )
+    return pd.DataFrame(rows, dtype=TEXT)

@@ -1,0 +1,72 @@
+"""The cells of a table in memory: pandas, polars, or anything else that speaks Arrow."""
+
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from lightning_njode.core import require
+from lightning_njode.tables.cells import Cells, among, as_text, column_name, no_column
+from lightning_njode.tables.step2_header import Expected
+
+_TIMED = pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex
+
+
+def time_index_name(table: Any) -> str | None:
+    """The time column of a Series, or of a DataFrame that is indexed by time."""
+    if not isinstance(table, pd.Series | pd.DataFrame) or (level := _time_level(table)) is None:
+        return None
+    return str(table.index.names[level] or "time")
+
+
+def from_frame(table: Any, expected: Expected, value: str, source: str) -> Cells:
+    """Rows are numbered by position from 0, as `iloc` takes them. An unnamed Series is called `value`."""
+    if not isinstance(table, pd.Series | pd.DataFrame):
+        table = _from_arrow(table)
+    indexes, level = list(table.index.names), _time_level(table)
+    frame = table.to_frame(table.name or value) if isinstance(table, pd.Series) else table
+    names = [column_name(label) for label in frame.columns]
+    if level is not None and indexes[level] is None and len(expected.time) == 1:
+        indexes[level] = None if among(expected.time[0], names) else expected.time[0]
+    columns = [
+        pd.Series(frame.index.get_level_values(i), name=column_name(name))
+        for i, name in enumerate(indexes)
+        if name is not None and column_name(name) not in names
+    ]
+    columns += [frame.iloc[:, i].reset_index(drop=True).rename(name) for i, name in enumerate(names)]
+    require(columns, f"{source} has no columns.")
+    cells = Cells(pd.concat(map(_plain, columns), axis=1), source)
+    if None in indexes and not isinstance(frame.index, pd.RangeIndex):
+        for name in expected.lacking(list(cells.frame)):
+            cure = "Add it or correct the name. If it is the index, name that with `rename_axis`."
+            raise no_column(source, name, list(cells.frame), cure)
+    expected.check(list(cells.frame), source)
+    return cells.without_blank_rows()
+
+
+def _time_level(table: pd.Series | pd.DataFrame) -> int | None:
+    index = table.index
+    timed = [i for i, level in enumerate(getattr(index, "levels", [index])) if isinstance(level, _TIMED)]
+    return timed[0] if timed else index.nlevels - 1 if isinstance(table, pd.Series) else None
+
+
+def _from_arrow(table: Any) -> pd.DataFrame:
+    if hasattr(table, "collect_schema") and hasattr(table, "collect"):  # a lazy polars frame
+        table = table.collect()
+    require(
+        hasattr(table, "__arrow_c_stream__") and not hasattr(table, "dtype") and not hasattr(table, "type"),
+        f"A table is a path, a pandas or polars DataFrame, a pandas Series or an Arrow table; got "
+        f"{type(table).__name__}. Make one with pandas.DataFrame, with names for its columns.",
+    )
+    return pa.table(table.to_arrow() if hasattr(table, "to_arrow") else table).to_pandas(date_as_object=False)
+
+
+def _plain(column: pd.Series) -> pd.Series:
+    """Numbers, booleans, times or text."""
+    if isinstance(column.dtype, pd.ArrowDtype):
+        column = pa.array(column).to_pandas(date_as_object=False).rename(column.name)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    column = column.infer_objects()
+    textual = column.dtype == object or pd.api.types.is_string_dtype(column)
+    return as_text(column).str.strip() if textual else column

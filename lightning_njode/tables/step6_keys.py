@@ -1,0 +1,69 @@
+"""The series and the time of each row."""
+
+import logging
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from lightning_njode.tables.cells import Cells
+from lightning_njode.tables.clock import Clock
+from lightning_njode.tables.dosing import Occasions
+from lightning_njode.tables.layout import Layout
+from lightning_njode.tables.step3_names import read_ids
+from lightning_njode.tables.step3_numbers import Numbers
+from lightning_njode.tables.step3_times import read_times
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Keys:
+    series: np.ndarray  # of each row
+    times: np.ndarray  # of each row
+    ids: pd.DataFrame  # each series' id cells
+    names: list[tuple[str, ...]]  # the same as text
+    people: np.ndarray  # of each series
+    clock: Clock
+
+    @classmethod
+    def read(cls, numbers: Numbers, layout: Layout, like: Clock | None) -> "Keys":
+        """Several time columns may also come as the one column that a forecast joins them into."""
+        cells, columns, spelling = numbers.cells, layout.time_column, layout.format
+        if not all(map(cells.find, columns)):
+            columns = [" ".join(columns)]
+        times, clock = read_times(cells, columns, numbers, spelling, like)
+        if like is not None and like.dates != clock.dates:
+            cure = "Give dates, or set format.time_format." if like.dates else "Give numbers."
+            problem = f"the model was trained on {'dates' if like.dates else 'numbers'}, unlike {{}}. {cure}"
+            cells.fail(columns[0], times == times[0], problem)
+        series, ids, names = read_ids(cells, layout.id_column)
+        return cls(series, times, ids, names, np.arange(len(ids)), clock)
+
+    def by_occasion(self, occasions: Occasions, cells: Cells) -> "Keys":
+        """If an id has several series, a further id column numbers them from 1."""
+        owners, ids = occasions.ids, self.ids.iloc[occasions.ids].reset_index(drop=True)
+        if len(owners) > len(self.ids):
+            name = "occasion"
+            while cells.find(name):
+                name = f"sub{name}"
+            ids[name] = np.arange(len(owners)) - np.searchsorted(owners, owners) + 1
+            log.info(
+                f"{cells.source}: {len(self.ids):,} ids are {occasions.people[-1] + 1:,} people and, after resets, "
+                f"{len(owners):,} series. The column {name!r} numbers those of each id."
+            )
+        names = [self.names[owner] for owner in owners]
+        return replace(
+            self,
+            series=occasions.series,
+            times=occasions.times,
+            ids=ids,
+            names=names,
+            people=occasions.people,
+        )
+
+    def starts(self) -> np.ndarray:
+        """The time of each series' first row in the file."""
+        starts = np.full(len(self.ids), np.inf)
+        np.minimum.at(starts, self.series, self.times)
+        return starts
