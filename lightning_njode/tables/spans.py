@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
+from pandas.tseries.offsets import BaseOffset
 
 from lightning_njode.core import DAY, require
 from lightning_njode.tables.clock import HOUR, Clock
@@ -88,7 +89,7 @@ def read_span(name: str, value: Any, dates: bool | Clock) -> float:
 def _for_clock(value: Any, clock: Clock) -> Span:
     if clock.dates:
         return _duration(value)
-    if not isinstance(value, timedelta | np.timedelta64 | pd.DateOffset) and not re.search(
+    if not isinstance(value, timedelta | np.timedelta64 | BaseOffset) and not re.search(
         r"(?i)[a-z]\s*$", str(value)
     ):
         return Span(float(value))
@@ -101,7 +102,7 @@ def _for_clock(value: Any, clock: Clock) -> Span:
 def _duration(value: Any) -> Span:
     if isinstance(value, timedelta | np.timedelta64):
         return Span(pd.Timedelta(value).total_seconds())
-    if isinstance(value, pd.DateOffset):
+    if isinstance(value, BaseOffset):
         return _of_offset(value)
     if not isinstance(value, str):
         raise TypeError(value)

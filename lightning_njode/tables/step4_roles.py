@@ -45,6 +45,8 @@ def with_roles_settled(layout: Layout, cells: Cells) -> Layout:
         layout = replace(layout, value_columns=headed)
     if unused := [name for name in spare if name not in layout.value_columns]:
         log.info(f"{cells.source}: these columns have no role and are not used: {listing(unused)}.")
+    if any(among(name, ["AMT"]) for name in spare):
+        log.warning(f"{cells.source}: AMT is not taken for a dose. If it is one, name it in dose_columns.")
     require(
         layout.variable_column is None or len(layout.value_columns) == 1,
         f"With variable_column, value_columns must name the one column that holds the numbers; got "

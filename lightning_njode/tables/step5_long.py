@@ -33,6 +33,11 @@ def with_variables_chosen(layout: Layout, cells: Cells, numbers: Numbers, observ
     elsewhere = set(map(normal, layout.other_columns))
     free = [i for i in np.argsort(-counts, kind="stable") if normal(names[i]) not in elsewhere]
     chosen = [i for i in free if normal(names[i]) in named]
+    for i in chosen:
+        require(
+            texts[i] <= counts[i],
+            f"{cells.source}: {names[i]!r} holds text, and cannot be forecast. Name it in context_columns instead.",
+        )
     if not layout.variables:
         free = [i for i in free if normal(names[i]) not in named and counts[i] + texts[i]]
         fewest = min(_FEWEST_VALUES, counts.max(initial=0) / 5)

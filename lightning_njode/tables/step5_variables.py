@@ -2,6 +2,7 @@
 
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from lightning_njode.tables.step4_roles import with_channels
 from lightning_njode.tables.step5_long import rows_by_variable, with_variables_chosen
 
 _MOST_LEVELS = 200
-_TEXT_CURE = "Name it in context_columns, or choose what to forecast with {option}."
+_TEXT_CURE = "Name it in context_columns, or choose what to forecast with value_columns."
 
 
 class Variables:
@@ -74,15 +75,17 @@ class Variables:
 
     def measured(self, name: str) -> tuple[Any, np.ndarray]:
         """The rows that may measure `name`, as an index, and their values or NaN."""
-        layout = self.layout
-        numbers, column, rows = self._source(name)
-        option = "`variables`" if layout.variable_column else "value_columns"
-        counted = self.observed if isinstance(rows, slice) and not among(name, layout.input_columns) else None
-        values = numbers(column, counted, _TEXT_CURE.format(option=option))
-        values = np.where(numbers.is_code(values), np.nan, values)
-        if among(name, layout.log_columns):
+        layout, (column, rows) = self.layout, self._place(name)
+        if isinstance(rows, slice):
+            values = self.numbers(
+                column, None if among(name, layout.input_columns) else self.observed, _TEXT_CURE
+            )
+        else:
+            values = self._measured_parts[column][rows]
+        values = np.where(self.numbers.is_code(values), np.nan, values)
+        if among(name, layout.log_columns) and (values <= 0).any():
             cure = f"Correct it, list it in missing_values, or take {name!r} out of log_columns."
-            numbers.cells.refuse(column, values <= 0, f"{{}} has no logarithm. {cure}")
+            self.cells.fail(column, self._spread(rows, values) <= 0, f"{{}} has no logarithm. {cure}")
         return rows, values
 
     def covariate(self, name: str) -> np.ndarray:
@@ -127,18 +130,28 @@ class Variables:
             replace(layout, **options), [name for names in channels.values() for name in names]
         )
 
-    def _source(self, name: str) -> tuple[Numbers, str, Any]:
-        """A reader of just the rows that hold `name`, its column there, and those rows."""
+    @cached_property
+    def _measured_parts(self) -> dict[str, np.ndarray]:
+        """The channels that share a column are read together, so that one message covers all its stray words."""
+        wanted = {column: np.zeros(len(self.cells), bool) for column in self.layout.value_columns}
+        for column, rows in map(self._place, self.layout.channels or ()):
+            if not isinstance(rows, slice):
+                wanted[column][rows] = True
+        cure = "" if self.layout.variable_column else _TEXT_CURE
+        return {column: self.numbers(column, rows, cure) for column, rows in wanted.items()}
+
+    def _place(self, name: str) -> tuple[str, Any]:
+        """The column that holds `name`, and its rows there."""
         if normal(name) in self._parts:
-            column, rows = self._parts[normal(name)]
-        elif self.layout.variable_column and not self.training and not self.cells.find(name):
-            column, rows = (
-                self.layout.value_columns[0],
-                np.arange(0),
-            )  # a later table need not have every variable
-        else:
-            return self.numbers, name, slice(None)
-        return self.numbers.only(rows, column), column, rows
+            return self._parts[normal(name)]
+        if self.layout.variable_column and not self.training and not self.cells.find(name):
+            return self.layout.value_columns[0], np.arange(0)  # a later table need not have every variable
+        return name, slice(None)
+
+    def _source(self, name: str) -> tuple[Numbers, str, Any]:
+        """A reader of just the rows that hold `name`, and its `_place`."""
+        column, rows = self._place(name)
+        return self.numbers if isinstance(rows, slice) else self.numbers.only(rows, column), column, rows
 
     def _spread(self, rows: Any, values: np.ndarray) -> np.ndarray:
         spread = np.full(len(self.cells), np.nan)

@@ -144,10 +144,10 @@ def _variables(cells: Cells, layout: Layout) -> tuple[Variables, dosing.Events |
     )
     observed, events = np.ones(len(cells), bool), None
     if layout.dosing:
-        events = dosing.read_events(cells, layout, numbers)
+        events = dosing.read_events(layout, numbers)
         observed, layout = events.observed, replace(layout, dosing=events.dosing)
     elif layout.nonmem:
-        observed = dosing.bolus_only_observations(cells, layout, numbers)
+        observed = dosing.bolus_only_observations(layout, numbers)
     variables = Variables(numbers, layout, observed, events)
     used = variables.rows_in_use()
     require(

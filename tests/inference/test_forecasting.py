@@ -5,9 +5,13 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
+from examples.make_dosing import make_plan, make_study
 from examples.make_visits import make_visits
 from lightning_njode import InputError, LastValue, Stream, forecast
+from lightning_njode.callbacks import plot_forecasts
 from lightning_njode.cli import main
+from lightning_njode.datamodules import TableDataModule
+from lightning_njode.inference.forecasting import model_and_table
 
 
 def test_a_horizon_equals_its_queries_and_the_stream(trained):
@@ -94,3 +98,16 @@ def test_a_model_without_a_table_reads_plain_columns():
     history = pd.DataFrame({"id": [5, 5], "time": [0, 1.5], "x0": [1.0, 2.0], "x1": [3.0, None]})
     result = forecast(LastValue(input_size=2), history, horizon=1)
     assert result.iloc[:, :4].to_numpy().tolist() == [[5, 2.5, "x0", 2.0], [5, 2.5, "x1", 3.0]]
+
+
+def test_the_plot_marks_a_planned_regimen():
+    data = TableDataModule(make_study(8), id_column="ID", time_column="TIME", context_columns="WT")
+    model, table = model_and_table(LastValue().bind(data.schema), make_plan(), None, "history")
+    batch = table.series[[0]]
+    figure = plot_forecasts(
+        batch, batch.times, model.predict(batch, batch.times), model.schema, table.label_rows
+    )
+    marks = {mark.get_label(): mark for mark in figure.axes[0].collections}
+    assert [stem[0, 0] for stem in marks["dose (AMT)"].get_segments()] == [12, 24, 36, 48, 60, 72]
+    outline = marks["infusion (RATE)"].get_paths()[0].vertices
+    assert set(outline[outline[:, 1] > 0, 0]) == {0, 3}

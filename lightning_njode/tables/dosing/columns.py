@@ -15,10 +15,12 @@ log = logging.getLogger(__name__)
 
 ROUTES, ENDPOINTS, DURATIONS = ("CMT", "ADM"), ("DVID", "YTYPE", "CMT"), ("DUR", "TINF")
 UNSUPPORTED = ("CONT", "RPT_")
-NUMERIC = ("EVID", "MDV", "AMT", "RATE", *DURATIONS, "ADDL", "II", "SS", *FLAGS, *UNSUPPORTED)
-RESERVED = (*NUMERIC, *ROUTES, *ENDPOINTS, "C", "#", "IGNORE")
+RESERVED = (
+    *("EVID", "MDV", "AMT", "RATE", "ADDL", "II", "SS", "C", "#", "IGNORE"),
+    *(*DURATIONS, *ROUTES, *ENDPOINTS, *FLAGS, *UNSUPPORTED),
+)
 _DATES = ("DATE", "DAT1", "DAT2", "DAT3")
-_NOTHING = r"(?i)|\.|na|nan|false|0(?:[.,]0*)?"
+_NOTHING = r"(?i)|\.|na|nan|false|no?|0(?:[.,]0*)?"
 
 
 def is_dosing(layout: Layout, cells: Cells) -> bool:
@@ -28,20 +30,18 @@ def is_dosing(layout: Layout, cells: Cells) -> bool:
     roles = [*layout.value_columns, *layout.other_columns]
     if not cells.find("AMT") or (among("AMT", roles) and not among("AMT", layout.dose_columns)):
         return False
-    if any(cells.find(name) and not among(name, roles) for name in ("ADDL", "II", "SS")):
-        return True
-    if cells.find("DV") and not among("AMT", roles):
+    if reserved(layout, cells, ("ADDL", "II", "SS")) or (cells.find("DV") and not among("AMT", roles)):
         return True
     values = [name for name in layout.value_columns or ["DV"] if cells.find(name)]
-    doses = _filled(cells["AMT"])
-    return bool(values and doses.any() and not any((doses & _filled(cells[name])).any() for name in values))
+    doses = filled(cells["AMT"])
+    return bool(values and doses.any() and not any((doses & filled(cells[name])).any() for name in values))
 
 
 def without_comments(cells: Cells) -> Cells:
     first = cells.frame.iloc[:, 0]
     marked = np.zeros(len(cells), bool)
     if normal(first.name) in ("c", "#", "#c"):
-        marked = _filled(first) & ~spells(as_text(first), r"[\d.]+")
+        marked = filled(first) & ~spells(as_text(first), r"[\d.]+")
     elif is_text(first):
         marked = spells(first, r"[#@;].*")
         lettered = spells(first, r"[Cc].*")
@@ -49,7 +49,7 @@ def without_comments(cells: Cells) -> Cells:
         if len(rest) and spells(rest, r"[\d.]*").all():  # or else these are ids such as C01
             marked |= lettered
     if cells.find("IGNORE"):
-        marked |= _filled(cells["IGNORE"])
+        marked |= filled(cells["IGNORE"])
     if marked.any():
         log.info(f"{cells.source}: {marked.sum():,} rows are marked as comments, and are left out.")
     return cells.only(~marked)
@@ -57,12 +57,13 @@ def without_comments(cells: Cells) -> Cells:
 
 def with_dosing_roles(layout: Layout, cells: Cells) -> Layout:
     """AMT is the dose, DV is what to forecast, and a RATE that goes with an amount is no control of its own."""
-    amount = cells.find("AMT") or (layout.dose_columns[0] if len(layout.dose_columns) == 1 else None)
-    doses, claimed = layout.dose_columns, []
+    amount, doses, claimed = cells.find("AMT"), layout.dose_columns, []
+    if not amount and len(doses) == 1 and reserved(layout, cells, ("EVID", "ADDL", "SS", "RATE", *DURATIONS)):
+        amount = doses[0]
     if amount:
         amount = next((name for name in doses if among(name, [amount])), amount)
         doses = doses if amount in doses else [*doses, amount]
-        infused = cells.find("RATE") and (_filled(cells[amount]) & _filled(cells["RATE"])).any()
+        infused = cells.find("RATE") and (filled(cells[amount]) & filled(cells["RATE"])).any()
         claimed = [amount, "RATE"] if infused else [amount]
     return replace(
         layout,
@@ -82,5 +83,12 @@ def require_whole_times(layout: Layout, cells: Cells) -> None:
             cells.refuse(time, spells(cells[time], CLOCK_TIME), problem)
 
 
-def _filled(column: pd.Series) -> np.ndarray:
+def reserved(layout: Layout, cells: Cells, names: tuple[str, ...]) -> list[str]:
+    """Those of the columns `names` that are there, unless an option says that they are something else."""
+    roles = layout.value_columns + layout.other_columns
+    return [name for name in names if cells.find(name) and not among(name, roles)]
+
+
+def filled(column: pd.Series) -> np.ndarray:
+    """Which cells are neither empty, zero nor "no"."""
     return ~spells(as_text(column), _NOTHING)

@@ -8,13 +8,21 @@ import numpy as np
 from lightning_njode.tables.cells import Cells, among, is_text, spells
 from lightning_njode.tables.censoring import FLAGS, settle_censored
 from lightning_njode.tables.clock import HOUR
-from lightning_njode.tables.dosing.columns import DURATIONS, UNSUPPORTED, require_whole_times
+from lightning_njode.tables.dosing.columns import (
+    DURATIONS,
+    UNSUPPORTED,
+    filled,
+    require_whole_times,
+    reserved,
+)
 from lightning_njode.tables.dosing.compartments import read_endpoints, read_routes
 from lightning_njode.tables.layout import Dosing, Layout
 from lightning_njode.tables.step3_numbers import Numbers
 from lightning_njode.tables.step3_times import CLOCK_TIME, clock_seconds
 
 log = logging.getLogger(__name__)
+
+_HELD_RATE = "Give the amount too, or name RATE in control_columns if it holds until the next row."
 
 
 @dataclass(frozen=True)
@@ -38,8 +46,8 @@ class Events:
 class _Items:
     """Reserved columns as numbers. Those that are absent, or outside the given rows, are zero."""
 
-    def __init__(self, cells: Cells, numbers: Numbers) -> None:
-        self.cells, self.numbers = cells, numbers
+    def __init__(self, layout: Layout, numbers: Numbers) -> None:
+        self.cells, self.layout, self.numbers = numbers.cells, layout, numbers
 
     def __call__(self, name: str | None, rows: np.ndarray | None = None) -> np.ndarray:
         if name is None or not self.cells.find(name):
@@ -57,63 +65,37 @@ class _Items:
         return values
 
 
-def read_events(cells: Cells, layout: Layout, numbers: Numbers) -> Events:
+def read_events(layout: Layout, numbers: Numbers) -> Events:
     """A layout without channels learns the file's routes and endpoints. Otherwise the file must fit them."""
     assert layout.dosing is not None
+    cells, item, training = numbers.cells, _Items(layout, numbers), layout.channels is None
     require_whole_times(layout, cells)
-    item, dosing, training = _Items(cells, numbers), layout.dosing, layout.channels is None
-    for name in UNSUPPORTED:
-        cells.refuse(
-            name, item(name) != 0, "continued and repeated records are not read. Give each event one row."
-        )
-    if dosing.amount_column:
-        cells.require(
-            dosing.amount_column
-        )  # a history without the column is more likely wrong than free of doses
-    own_rate = among("RATE", layout.control_columns)
-    amount, rate = item(dosing.amount_column), item(None if own_rate else "RATE")
-    code = item("EVID") if cells.find("EVID") else ((amount != 0) | ((rate != 0) & (item("SS") > 0))) * 1.0
+    for name in reserved(layout, cells, UNSUPPORTED):
+        cells.refuse(name, item(name) != 0, "continued records are not read. Give each event one row.")
+    column, code = layout.dosing.amount_column, item("EVID")
+    if not cells.find("EVID"):
+        code[(item(column) != 0) | ((item("RATE") != 0) & (item("SS") > 0))] = 1
     dosed, switched, steady, compartment = _decode(cells, code)
-    rate, duration, amount = _delivery(item, dosing, amount, rate * dosed, dosed, switched, own_rate)
+    amount, rate, duration = _delivery(item, column, _amounts(item, column, dosed, switched), dosed, switched)
     repeats, interval, steady = _schedule(item, dosed, steady, rate, duration)
-    given = (amount != 0) | ((rate != 0) & ((duration > 0) | (steady > 0)))
-    if (idle := dosed & ~given).any() and not own_rate:
-        log.warning(
-            f"{cells.source}: {idle.sum():,} dose rows, from row {cells.frame.index[idle][0]}, give nothing."
-        )
-    observed = _observed(item, layout, code)
-    dosing, route = read_routes(cells, dosing, given, given & (rate != 0), compartment, training)
+    given, observed = (amount != 0) | (rate != 0), _observed(item, code)
+    dosing, route = read_routes(cells, layout.dosing, given, rate != 0, compartment, training)
     dosing, endpoint = read_endpoints(cells, dosing, observed & (layout.variable_column is None), training)
     log.info(
         f"{cells.source}: read as dosing records, with {given.sum():,} dose rows and {observed.sum():,} "
         "observation rows. Set nonmem to false if they are not."
     )
-    resets = np.isin(code, (3, 4))
-    return Events(
-        dosing,
-        observed,
-        endpoint,
-        resets,
-        given,
-        route,
-        amount,
-        rate,
-        duration,
-        repeats,
-        interval,
-        steady * given,
-    )
+    doses = given, route, amount, rate, duration, repeats, interval, steady * given
+    return Events(dosing, observed, endpoint, np.isin(code, (3, 4)), *doses)
 
 
-def bolus_only_observations(cells: Cells, layout: Layout, numbers: Numbers) -> np.ndarray:
+def bolus_only_observations(layout: Layout, numbers: Numbers) -> np.ndarray:
     """The observations, for a checkpoint of format 1. It knows one route, one endpoint and one occasion."""
-    item = _Items(cells, numbers)
+    item = _Items(layout, numbers)
+    problem = "this checkpoint knows only plain doses. Write each in its own row, or train the model again."
     for name, most in (("EVID", 2), ("ADDL", 0), ("SS", 0), ("RATE", 0)):
         if not among(name, layout.control_columns):
-            cure = "Write each dose as a bolus in its own row, or train the model again."
-            cells.refuse(
-                name, abs(item(name)) > most, f"this checkpoint's reader knew only plain doses. {cure}"
-            )
+            item.cells.refuse(name, abs(item(name)) > most, problem)
     return (item("EVID") == 0) & (item("MDV") == 0) & (item("AMT") == 0)
 
 
@@ -135,57 +117,62 @@ def _decode(cells: Cells, code: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
     return classic | np.isin(code, (1, 4)), kind > 0, ending // 10, compartment.astype(int)
 
 
-def _delivery(
-    item: _Items,
-    dosing: Dosing,
-    amount: np.ndarray,
-    rate: np.ndarray,
-    dosed: np.ndarray,
-    switched: np.ndarray,
-    own_rate: bool,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each row's rate and duration, or else its amount as a bolus."""
-    cells, column = item.cells, dosing.amount_column
+def _amounts(item: _Items, column: str | None, dosed: np.ndarray, switched: np.ndarray) -> np.ndarray:
+    """Where options name further doses or controls, a dose row may be for those."""
+    cells, layout = item.cells, item.layout
+    alone = not set(layout.dose_columns + layout.control_columns) - {column}
     if column is None:
-        cure = "Name the column of amounts in dose_columns, or set nonmem to false."
-        cells.refuse("EVID", dosed & (not own_rate), f"this is a dose, but there is no AMT column. {cure}")
-        return rate * 0, rate * 0, amount
-    cells.refuse(
-        column, (amount != 0) & ~dosed, "{} is an amount, but EVID says no dose. Clear it, or set EVID to 1."
-    )
-    empty = dosed & np.isnan(item.numbers(column)) & (rate == 0) & (not own_rate)
-    cells.refuse(column, empty, "this dose has no amount. Fill it in, or set EVID to 2.")
-    cells.refuse(
-        column, (amount < 0) & ~switched, "{} is a negative dose. Correct it, or list it in missing_values."
-    )
-    lasting = next(filter(cells.find, DURATIONS), None)
-    rate, duration = rate * ~switched, item.hours(lasting, dosed & ~switched)
-    for name, values in (("RATE", rate), (lasting, duration)):
-        cure = "Give the real one, or 0 for a bolus, whose absorption the model then learns."
-        cells.refuse(
-            str(name), values < 0, f"{{}} leaves the rate or duration to a model's parameter. {cure}"
-        )
+        cure = "Name the one column of amounts in dose_columns, or set nonmem to false."
+        for name, wrong in (
+            ("EVID", dosed & alone),
+            ("ADDL", item("ADDL") != 0),
+            ("SS", item("SS") * item("II") != 0),
+        ):
+            cells.refuse(name, wrong, f"this is a dose, but there is no AMT column. {cure}")
+        return item(None)
+    amount, bare = item(cells.require(column)), dosed & alone & (item("RATE") == 0)
+    for wrong, problem in (
+        ((amount != 0) & ~dosed, "{} is an amount, but EVID says no dose. Clear it, or set EVID to 1."),
+        (bare & np.isnan(item.numbers(column)), "this dose has no amount. Fill it in, or set EVID to 2."),
+        ((amount < 0) & ~switched, "{} is a negative dose. Correct it, or list it in missing_values."),
+    ):
+        cells.refuse(column, wrong, problem)
+    if (idle := bare & (amount == 0)).any():
+        log.warning(f"{cells.source}: {idle.sum():,} doses, from row {cells.frame.index[idle][0]}, are zero.")
+    return amount
+
+
+def _delivery(
+    item: _Items, column: str | None, amount: np.ndarray, dosed: np.ndarray, switched: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row's amount as a bolus, or else its rate and duration."""
+    cells, rate = item.cells, item("RATE")
+    if among("RATE", item.layout.control_columns):
+        problem = "the model takes RATE as a rate that holds, so this would count twice. Clear the amount."
+        cells.refuse(str(column), rate * amount != 0, problem)
+        rate = item(None)
+    elif not rate[dosed].any():
+        cells.refuse("RATE", rate != 0, f"no dose goes with this rate. {_HELD_RATE}")
+    lasting = next(iter(reserved(item.layout, cells, DURATIONS)), None)
+    rate, duration = rate * (dosed & ~switched), item.hours(lasting, dosed & ~switched & (amount != 0))
+    cure = "Give the real one, or 0 for a bolus, whose absorption the model then learns."
+    for name, values in (("RATE", rate), (str(lasting), duration)):
+        cells.refuse(name, values < 0, f"{{}} leaves the infusion to a model's parameter. {cure}")
     differ = (rate > 0) & (duration > 0) & (abs(rate * duration - amount) > 0.02 * amount)
-    cells.refuse(
-        str(lasting), differ, "{} is not the amount divided by RATE. Correct it, or clear one of them."
-    )
+    cells.refuse(str(lasting), differ, "{} is not the amount divided by RATE. Correct it, or clear one.")
     with np.errstate(divide="ignore", invalid="ignore"):
-        duration = np.where(duration > 0, duration, np.where(rate > 0, amount / rate, 0))
-        rate = np.where(rate > 0, rate, np.where(duration > 0, amount / duration, 0))
+        rate = np.where(duration > 0, amount / duration, rate)
+        duration = np.where((duration == 0) & (rate > 0), amount / rate, duration)
     rate, duration = np.where(switched, amount, rate), np.where(switched, np.inf, duration)
-    return rate, duration, amount * (rate == 0)
+    return amount * (rate == 0), rate, duration
 
 
 def _schedule(
     item: _Items, dosed: np.ndarray, coded: np.ndarray, rate: np.ndarray, duration: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """ADDL, II and SS. SS means nothing without an interval, except for a constant infusion."""
-    cells, repeats, interval, steady = (
-        item.cells,
-        item("ADDL", dosed),
-        item.hours("II", dosed),
-        item("SS", dosed),
-    )
+    cells = item.cells
+    repeats, interval, steady = item("ADDL", dosed), item.hours("II", dosed), item("SS", dosed)
     cells.refuse("II", interval < 0, "{} is a negative interval. Correct it, or list it in missing_values.")
     cells.refuse(
         "ADDL",
@@ -196,23 +183,21 @@ def _schedule(
     constant = (rate > 0) & (duration == 0)
     steady = np.where(coded > 0, coded, steady) * ((interval > 0) | constant)
     cells.refuse("SS", ~np.isin(steady, range(4)), "{} is no code for steady state. Use 1, 2, or 0 for none.")
-    cure = "Give the amount too, or name RATE in control_columns if it holds until the next row."
-    cells.refuse("RATE", constant & (steady == 0), f"this infusion has no end. {cure}")
+    cells.refuse("RATE", constant & (steady == 0), f"this infusion has no end. {_HELD_RATE}")
     return (repeats * ~constant).astype(np.int64), interval * ~constant, np.where(steady == 3, 1, steady)
 
 
-def _observed(item: _Items, layout: Layout, code: np.ndarray) -> np.ndarray:
-    cells = item.cells
-    observed = (code == 0) & (item("MDV") == 0)
-    for name in filter(cells.find, FLAGS):
-        censored = (item(name) != 0) & observed
+def _observed(item: _Items, code: np.ndarray) -> np.ndarray:
+    cells, layout, valued = item.cells, item.layout, item("MDV") == 0
+    observed = (code == 0) & valued
+    for name in reserved(layout, cells, FLAGS):
+        censored = filled(cells[name]) & observed
         settle_censored(cells, name, censored, item.numbers.drops_censored)
         observed &= ~censored
-    if not cells.find("MDV"):
-        for name in layout.value_columns:
-            if (lost := (code == 1) & (np.nan_to_num(item.numbers.attempt(name)[0]) > 0)).any():
-                log.warning(
-                    f"{cells.source}: {name!r} has values in {lost.sum():,} dose rows, which are not "
-                    "observations. If they were measured, give them rows of their own."
-                )
+    for name in layout.value_columns:
+        if (lost := np.isin(code, (1, 4)) & valued & (item.numbers.attempt(name)[0] > 0)).any():
+            log.warning(
+                f"{cells.source}: {name!r} has values in {lost.sum():,} dose rows, which are not "
+                "observations. If they were measured, give them rows of their own."
+            )
     return observed
