@@ -48,7 +48,7 @@ class Cells:
     frame: pd.DataFrame
     source: str
     separator: str | None = None
-    stacked: tuple[str, str] | None = None  # the time and value columns made from one column per date
+    stacked: tuple[str, ...] = ()  # the time and value columns made from one column per date
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -75,7 +75,7 @@ class Cells:
         """Refuse the first row for which `wrong` is true. `{}` in `problem` stands for the cell."""
         rows = np.flatnonzero(wrong)
         cell = self[column].iloc[rows[0]]
-        if self.stacked and column in self.stacked:
+        if column in self.stacked:
             column = self[self.stacked[0]].iloc[rows[0]]
         more = f" {len(rows) - 1:,} more rows are like it." if len(rows) > 1 else ""
         place = f"{self.source}, row {self.frame.index[rows[0]]}, column {column!r}"

@@ -12,7 +12,7 @@ import pandas as pd
 from pandas.tseries.frequencies import to_offset
 from pandas.tseries.offsets import BaseOffset
 
-from lightning_njode.core import DAY, require
+from lightning_njode.core import DAY, YEAR, require
 from lightning_njode.tables.clock import HOUR, Clock
 
 _FIXED = {"us": 1e-6, "ms": 1e-3, "s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60}
@@ -20,6 +20,7 @@ _FIXED |= {"h": HOUR, "hr": HOUR, "hour": HOUR}
 _DAYS = {"d": 1, "day": 1, "w": 7, "wk": 7, "week": 7}
 _MONTHS = {"mo": 1, "month": 1, "q": 3, "quarter": 3, "y": 12, "yr": 12, "year": 12}
 _ALIASES = {"M": "mo", "A": "y", "T": "min"}  # pandas' older ones
+_MOST_YEARS = 10_000
 _ANCHORED = ("MS", "QS", "YS")  # and not plurals
 
 
@@ -36,7 +37,9 @@ class Span:
     def read(cls, name: str, value: Any, clock: Clock) -> "Span":
         try:
             span = _for_clock(value, clock)
-            valid = 0 < span.longest < math.inf
+            valid = span.months < 12 * _MOST_YEARS and 0 < span.longest < (
+                _MOST_YEARS * YEAR if clock.dates else math.inf
+            )
         except (TypeError, ValueError, LookupError, OverflowError):
             valid = False
         kind = "number in the time column's unit, since that holds numbers"

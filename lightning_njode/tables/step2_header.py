@@ -1,26 +1,19 @@
-"""Telling a table's header from its titles and notes, and headers that are dates."""
+"""Telling a table's header from its titles and notes."""
 
 import logging
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from lightning_njode.tables.cells import MISSING, Cells, among, as_text, blank, is_text, no_column, normal
+from lightning_njode.tables.cells import Cells, among, blank, is_text, no_column, normal
+from lightning_njode.tables.step2_date_columns import dated_headers
 
 log = logging.getLogger(__name__)
 
 TITLE_ROWS = 100
-_YEAR = r"(?:1[5-9]|2[01])\d\d"
-_WORD = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*|[qmwhs]\d\d?"
-_DATED = re.compile(
-    rf"(?:x|yr|fy|y)?({_YEAR}(?:\d\d|\d{{4}}|[-/. ]?(?:{_WORD})|[-/.]\d\d?(?:[-/.]\d\d?(?:[ t][\d:+-]+)?)?)?"
-    rf"|(?:\d\d?[-/. ])?(?:{_WORD}|\d\d?)[-/. ]{_YEAR}|\d\d?[-/.](?:{_WORD}|\d\d?)[-/.]\d\d|(?:{_WORD})-\d\d)"
-    r"(?: \[yr\d+\]|/\d{4}-\d\d-\d\d)?",
-    re.IGNORECASE,
-)
 _PROSE = re.compile(r"[^\W\d]{3}:|[^\W\d]{3}\W+[^\W\d]{2}")
 
 
@@ -32,7 +25,9 @@ class Expected:
     time: Sequence[str] = ()
 
     def lacking(self, names: Sequence[str]) -> list[str]:
-        timed = among(" ".join(self.time), names) or (len(self.time) == 1 and bool(_dates_among(names)))
+        timed = among(" ".join(self.time), names) or (
+            len(self.time) == 1 and bool(dated_headers(names, self.time[0]))
+        )
         return [key for key in (*self.keys, *(() if timed else self.time)) if not among(key, names)]
 
     def check(self, names: Sequence[str], source: str) -> None:
@@ -43,7 +38,8 @@ class Expected:
         """The row that is most like a header has the most of these columns, and then the most names."""
         names = set(map(normal, self.names(row)))
         wanted = {*self.keys, *self.time, " ".join(self.time)} - {""}
-        return sum(normal(key) in names for key in wanted), sum(bool(cell.strip()) for cell in row)
+        corner = len(row) > 1 and not row[0].strip() and bool(row[1].strip())  # above an index
+        return sum(normal(key) in names for key in wanted), sum(bool(cell.strip()) for cell in row) + corner
 
     def names(self, row: Sequence[str]) -> list[str]:
         """A header's cells on one line each, and without the `#` that some programs put before the first."""
@@ -76,28 +72,3 @@ def _without_notes(cells: Cells) -> Cells:
         return cells
     log.info(f"{cells.source}: the notes from row {notes[0]} on are skipped.")
     return cells.only(cells.frame.index < notes[0])
-
-
-def with_dates_stacked(cells: Cells, time: str, value: str) -> Cells:
-    """Turn a table with a column for each date into one with the columns `time` and `value`."""
-    dates = _dates_among(list(cells.frame))
-    wide = [cells[header] for header in dates]
-    textual = any(map(is_text, wide))
-    values = pd.concat(list(map(as_text, wide)) if textual else wide, ignore_index=True)
-    if textual and any(
-        "\\" in name for name in cells.frame
-    ):  # Eurostat's `geo\time`, whose values carry flags
-        values = values.str.replace(r" [a-z]{1,3}$", "", regex=True)
-    given = np.flatnonzero(~(values.str.lower().isin(["", *MISSING]) if textual else values.isna()))
-    column, row = np.divmod(given, len(cells))
-    frame = cells.frame.drop(columns=[*dates, *filter(None, [cells.find(value)])]).iloc[row]
-    stamps = as_text(pd.Series(list(dates.values()))).array[column]
-    log.info(f"{cells.source}: {len(dates):,} columns are dates, so they become {time!r} and {value!r}.")
-    frame = frame.assign(**{time: stamps, value: values.array[given]})
-    return replace(cells, frame=frame, stacked=(time, value)).without_blank_rows()
-
-
-def _dates_among(names: Sequence[str]) -> dict[str, str]:
-    """The date in each header that is one, if at least two are."""
-    dates = {name: found[1] for name in names if (found := _DATED.fullmatch(name))}
-    return dates if len(dates) > 1 else {}

@@ -57,7 +57,8 @@ def read_dates(text: pd.Series, pattern: str | None, day_first: bool | None, ref
             refuse(mixed, "{} is another kind of period than later rows have. Keep the rows of one kind.")
     if not spells(text, ISO).all():
         text, day_first = _year_first(text, day_first, refuse)
-    iso = spells(text, ISO)
+    iso, day_end = spells(text, ISO), spells(text, r"\d{4}-\d\d-\d\d[T ]24(?::?00){0,2}")
+    text = text.mask(day_end, text.str.slice(0, 10))
     found[iso] = _naive(pd.to_datetime(text[iso], format="ISO8601", errors="coerce", utc=True))
     # Slower, for month names and twelve-hour clocks. Without a year, pandas would make one up.
     whole = iso | (spells(text, _MONTH) & spells(text, r".*(?:\d{4}|\d[- ]?[A-Za-z]{3}[- ]?\d\d).*"))
@@ -67,6 +68,7 @@ def read_dates(text: pd.Series, pattern: str | None, day_first: bool | None, ref
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             found[retry] = _naive(pd.to_datetime(tidy, format="mixed", errors="coerce", utc=True))
+    found[day_end] += np.timedelta64(1, "D")
     return _dates(text, found, spells(text, _ZONE), day_first)
 
 

@@ -81,7 +81,7 @@ class Numbers:
         """A reader of some rows, or of one `column` in them, with the decimal mark of the whole file."""
         frame, part = self.cells.frame, copy(self)
         if column is not None:
-            frame = frame[list(self.cells.stacked or [self.cells.require(column)])]
+            frame = frame[[self.cells.require(column), *self.cells.stacked[:1]]]
         part.cells = replace(self.cells, frame=frame.iloc[rows])
         return part
 

@@ -106,7 +106,9 @@ def _numbers(
     column = cells[name]
     whole = column.dtype.kind in "iu" or (is_text(column) and spells(column, r"-?\d+").all())
     years = bool(values.min() >= 1000 and values.max() < 2300)
-    return values, Clock(unit=like and like.unit, years=years, dtype=np.dtype(np.int64) if whole else None)
+    return values, Clock(
+        unit=like.unit if like else None, years=years, dtype=np.dtype(np.int64) if whole else None
+    )
 
 
 def _spelt_dates(cells: Cells, names: list[str], spelling: Format) -> Dates:
@@ -155,8 +157,9 @@ def _joined(cells: Cells, names: list[str], pattern: str | None) -> tuple[pd.Ser
             pattern = pattern.replace("%Y", "%y")
     elif len(parts) >= 3 and spells(parts[0], r"\d{4}").all():
         parts, joints = [part.str.zfill(2) for part in parts], [*"-- ::", *joints]
-    elif len(parts) == 2 and not spells(parts[0], r"\d{4}").all():  # a date and an hour
-        parts[1] = parts[1].mask(spells(parts[1], r"\d"), "0" + parts[1])
+    elif len(parts) == 2 and not spells(parts[0], r"\d{4}").all():  # a date, and an hour or 930 for 9:30
+        packed = spells(parts[1], r"\d{3,4}").any()
+        parts[1] = parts[1].mask(spells(parts[1], r"\d+"), parts[1].str.zfill(4 if packed else 2))
     text = parts[0]
     for joint, part in zip(joints, parts[1:], strict=False):
         text = text + joint + part

@@ -11,11 +11,11 @@ import torch
 
 from lightning_njode.core import Ragged, SeriesSet, require
 from lightning_njode.tables import dosing
-from lightning_njode.tables.cells import Cells, as_text, is_text, spells
+from lightning_njode.tables.cells import Cells, among, as_text, is_text, spells
 from lightning_njode.tables.clock import HOUR, Clock
 from lightning_njode.tables.layout import Layout
 from lightning_njode.tables.step2_cells import read_cells
-from lightning_njode.tables.step2_header import with_dates_stacked
+from lightning_njode.tables.step2_date_columns import with_dates_stacked
 from lightning_njode.tables.step3_numbers import Numbers
 from lightning_njode.tables.step4_roles import with_roles_settled
 from lightning_njode.tables.step5_variables import Variables
@@ -120,9 +120,10 @@ def _cells(table: Any, layout: Layout, role: str) -> tuple[Cells, Layout]:
     cells = read_cells(
         table, layout.id_column, spelling.encoding, role, time=times, value=value, sheet=spelling.sheet
     )
-    if len(times) == 1 and not cells.find(times[0]):
-        cells = with_dates_stacked(cells, times[0], value)
-        layout = replace(layout, value_columns=layout.value_columns or [value])
+    if len(times) == 1:
+        cells = with_dates_stacked(cells, times[0], layout.value_columns)
+        free = [name for name in cells.stacked[1:] if not among(name, layout.other_columns)]
+        layout = replace(layout, value_columns=layout.value_columns or free)
     training = layout.channels is None
     if layout.nonmem is None:
         layout = replace(layout, nonmem=dosing.is_dosing(layout, cells))
