@@ -24,7 +24,7 @@ from lightning_njode.tables import (
 
 log = logging.getLogger(__name__)
 
-Names = list[str] | str | None
+Names = list[str | int] | str | int | None  # a hospital's variables are often numbered
 
 
 class TableDataModule(SeriesDataModule):
@@ -74,7 +74,7 @@ class TableDataModule(SeriesDataModule):
         time_column: Names = None,
         value_columns: Names = None,
         variable_column: str | None = None,
-        variables: list[str | int] | str | int | None = None,
+        variables: Names = None,
         max_variables: int | None = None,
         input_columns: Names = None,
         output_columns: Names = None,

@@ -104,6 +104,7 @@ def test_the_plot_marks_a_planned_regimen():
     data = TableDataModule(make_study(8), id_column="ID", time_column="TIME", context_columns="WT")
     model, table = model_and_table(LastValue().bind(data.schema), make_plan(), None, "history")
     batch = table.series[[0]]
+    model.requires_grad_(False)
     figure = plot_forecasts(
         batch, batch.times, model.predict(batch, batch.times), model.schema, table.label_rows
     )
