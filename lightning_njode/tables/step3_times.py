@@ -44,7 +44,7 @@ def read_times(
     if single and pattern is None and is_text(column) and (dates := plain_iso(column)):
         return _on_clock(cells, names[0], dates, None, spelling, like)
     if (elapsed := _elapsed(cells, names, pattern)) is not None:
-        unit = (like and like.unit) or (1.0 if elapsed[1] else HOUR)
+        unit = (like and like.unit) or (HOUR if elapsed[1] is None else 1.0)
         return elapsed[0] / unit, Clock(unit=unit, dtype=elapsed[1])
     if single and pattern in (None, "number"):
         values, unreadable = numbers.attempt(names[0])
@@ -129,6 +129,12 @@ def _spelt_dates(cells: Cells, names: list[str], spelling: Format) -> Dates:
             rows = np.asarray(wrong)[codes]
             cells.fail(names[0], rows, problem.replace("{}", repr(text.iloc[codes[rows.argmax()]][:60])))
 
+    if not pattern and len(names) == 1 and spells(text, r"\d{4}[-/. ][1-4]").all() and len(text) > 1:
+        options = " or ".join(repr(f"%Y{text.iloc[0][4]}%{part}") for part in "qm")
+        refuse(
+            np.ones(len(text), bool),
+            f"{{}} could be a quarter or a month. Set format.time_format to {options}.",
+        )
     dates = read_dates(text, pattern, spelling.day_first, refuse)
     cure = "Correct it, or set format.time_format to its pattern, such as '%d.%m.%Y %H:%M' or %b-%y."
     if len(names) == 2 and not pattern and spells(text, r"\d{4} \d{1,3}").all():

@@ -1,12 +1,10 @@
 """From a table to series: one row for each id and time, with a column for each variable."""
 
-import logging
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import psutil
 import torch
 
 from lightning_njode.core import Ragged, SeriesSet, require
@@ -19,13 +17,11 @@ from lightning_njode.tables.step2_date_columns import with_dates_stacked
 from lightning_njode.tables.step3_numbers import Numbers
 from lightning_njode.tables.step4_roles import with_roles_settled
 from lightning_njode.tables.step5_variables import Variables
+from lightning_njode.tables.step6_columns import context_of, controls_and_doses, measurements
 from lightning_njode.tables.step6_keys import Keys
 from lightning_njode.tables.step6_stamps import Stamps
 
-log = logging.getLogger(__name__)
-
 _DOTTED_MONTH = r"\d\d?\.\d{4}|\d{4}\.\d\d?"  # says nothing of the decimal mark
-_BYTES_PER_ENTRY = 9  # a float64 and its mask
 
 
 @dataclass(frozen=True)
@@ -68,15 +64,13 @@ def read_table(table: Any, layout: Layout, role: str = "DataFrame") -> Table:
     """Repeated stamps: measurements are averaged, doses add up, and the last control or context holds."""
     variables, events = _variables(*_cells(table, layout, role))
     cells, layout = variables.cells, variables.layout
-    keys, inputs = Keys.read(variables.numbers, layout, layout.clock), ()
-    if events is not None:
-        keys, inputs = _with_regimen(cells, layout, keys, events)
+    keys, inputs = _with_regimen(cells, layout, Keys.read(variables.numbers, layout, layout.clock), events)
     stamps = Stamps(keys.series, keys.times, *inputs)
 
     columns = {
         "times": stamps.times,
-        **_measurements(variables, stamps),
-        **_inputs(variables, stamps, inputs),
+        **measurements(variables, stamps),
+        **controls_and_doses(variables, stamps, inputs),
     }
     known, known_levels = variables.features(layout.known_columns)
     if known:
@@ -84,7 +78,7 @@ def read_table(table: Any, layout: Layout, role: str = "DataFrame") -> Table:
     features, levels = variables.features(layout.context_columns)
     static, starts = {}, keys.starts()
     if features:
-        context = _context(features, keys, starts, stamps, cells.source)
+        context = context_of(features, keys, starts, stamps, cells.source)
         if len(context) == len(starts):
             static["context"] = torch.tensor(context)
         else:
@@ -158,7 +152,12 @@ def _variables(cells: Cells, layout: Layout) -> tuple[Variables, dosing.Events |
     return variables.only(used), events
 
 
-def _with_regimen(cells: Cells, layout: Layout, keys: Keys, events: dosing.Events) -> tuple[Keys, Any]:
+def _with_regimen(
+    cells: Cells, layout: Layout, keys: Keys, events: dosing.Events | None
+) -> tuple[Keys, tuple[dosing.Inputs, ...]]:
+    """The keys by occasion, and the boluses and changes of rate that dosing records imply."""
+    if events is None:
+        return keys, ()
     occasions = dosing.divide(keys.series, keys.times, events)
     time = layout.time_column[0]
     if len(layout.time_column) == 1 and is_text(cells[time]) and keys.clock.unit:
@@ -169,66 +168,3 @@ def _with_regimen(cells: Cells, layout: Layout, keys: Keys, events: dosing.Event
         )
     hour = HOUR if keys.clock.dates else HOUR / (keys.clock.unit or HOUR)
     return keys.by_occasion(occasions, cells), dosing.write_out(cells, events, occasions, layout.run_in, hour)
-
-
-def _measurements(variables: Variables, stamps: Stamps) -> dict[str, np.ndarray]:
-    source, layout = variables.cells.source, variables.layout
-    shape = len(stamps), len(layout.channels or ())
-    needed = _BYTES_PER_ENTRY * shape[0] * shape[1]
-    require(
-        2 * needed < psutil.virtual_memory().total,
-        f"{source}: {shape[0]:,} times of {shape[1]:,} variables need {needed / 1e9:.0f} GB, over half of this "
-        "machine's memory. Choose fewer with `variables`, max_variables or value_columns.",
-    )
-    values, mask = np.zeros(shape), np.zeros(shape, bool)
-    for channel, name in enumerate(layout.channels or ()):
-        places, means = stamps.mean(*variables.measured(name))
-        values[places, channel], mask[places, channel] = means, True
-    if stamps.repeats:
-        log.warning(
-            f"{source}: {stamps.repeats:,} measurements share an id and a time with another, "
-            f"and are averaged.{'' if layout.id_column else ' If the table holds several series, set id_column.'}"
-        )
-    return {"values": values, "mask": mask}
-
-
-def _inputs(variables: Variables, stamps: Stamps, written_out: Any) -> dict[str, np.ndarray]:
-    """The controls and the doses, in the order of their names."""
-    layout, records = variables.layout, {}
-    if layout.dosing:
-        groups = (layout.dosing.bolus_names, stamps.total), (layout.dosing.infusion_names, stamps.running)
-        for (names, merge), inputs, places in zip(groups, written_out, stamps.of_extra, strict=True):
-            for route, name in enumerate(names):
-                records[name] = merge(inputs.size[inputs.route == route], places[inputs.route == route])
-    return {
-        group: np.stack(
-            [records[name] if name in records else merge(variables.covariate(name)) for name in names], 1
-        )
-        for group, names, merge in (
-            ("control", layout.control_names, stamps.held),
-            ("dose", layout.dose_names, stamps.total),
-        )
-        if names
-    }
-
-
-def _context(
-    features: dict[str, np.ndarray], keys: Keys, starts: np.ndarray, stamps: Stamps, source: str
-) -> np.ndarray:
-    """A row for each series if nothing changes within any, and else one for each stamp."""
-    firsts = np.searchsorted(stamps.series, np.arange(len(starts)))
-    # What a series' first row says holds in its run-in too, and a later occasion starts with what was known.
-    places = np.where(keys.times == starts[keys.series], firsts[keys.series], stamps.of_row)
-    context = pd.DataFrame({name: stamps.held(feature, places) for name, feature in features.items()})
-    if keys.people[-1] + 1 < len(starts):
-        context = context.groupby(keys.people[stamps.series]).ffill()
-    by_series = context.groupby(stamps.series)
-    # A value that is first given in a later row must not reach back to the series' start.
-    known = by_series.count()
-    changes = (by_series.max() > by_series.min()) | ((known > 0) & known.lt(by_series.size(), axis=0))
-    if not changes.any(axis=None):
-        return by_series.first().to_numpy()
-    log.info(
-        f"{source}: {changes.any().idxmax()!r} changes or starts late in a series, so it holds from its row on."
-    )
-    return context.to_numpy()
