@@ -21,7 +21,15 @@ from lightning_njode import (
     Schema,
     fit,
 )
-from lightning_njode.models import DirectNJ, Inputs, Objective, PDNJODEClassifier, Signature
+from lightning_njode.models import (
+    AnchoredEnsemble,
+    AnchoredPDNJODE,
+    DirectNJ,
+    Inputs,
+    Objective,
+    PDNJODEClassifier,
+    Signature,
+)
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT.parent / "shared" / "data"
@@ -42,6 +50,8 @@ MODELS = {
         objective=Objective(form="squared", relative=True, weighting="score"),
         variance=True,
     ),
+    "anchored": lambda: AnchoredPDNJODE(width=8, inputs=RICH, signature=Signature(memory=0.5)),
+    "ensemble": lambda: AnchoredEnsemble(width=8, members=2, fast=False),
     "classifier": lambda: PDNJODEClassifier(**SMALL, trend_windows=(3,)),
     "direct": lambda: DirectNJ(width=8),
     "last_value": LastValue,

@@ -8,7 +8,7 @@ from lightning_njode.core.fingerprints import CHANCE_OVERLAP, fingerprint, recog
 from lightning_njode.core.forecast import Forecast
 from lightning_njode.core.schema import Averaging, Schema, Variable
 from lightning_njode.core.seasons import DAY, YEAR, Season, spoken_span
-from lightning_njode.core.series import Ragged, SeriesSet
+from lightning_njode.core.series import Ragged, SeriesSet, side_by_side
 from lightning_njode.core.tensors import Tensors
 from lightning_njode.numerics import NumericalError
 
@@ -40,6 +40,7 @@ __all__ = [
     "require",
     "require_choice",
     "require_positive",
+    "side_by_side",
     "spoken_span",
     "suggestion",
     "write_csv",

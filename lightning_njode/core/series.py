@@ -170,6 +170,14 @@ class SeriesSet:
         return self.column("times").diff()[self.history.series().diff() == 0]
 
 
+def side_by_side(data: SeriesSet, horizon: float) -> bool:
+    """Whether most series run through most of the same time, which is many horizons long, as shops' sales do."""
+    times, history = data.history.columns["times"], data.history
+    first, last = times[history.starts], times[history.starts + history.lengths - 1]
+    span = last.max() - first.min()
+    return bool(span >= 6 * horizon and (last - first).median() >= 0.7 * span)
+
+
 def _with_earlier_inputs(windows: Ragged, series_starts: Tensor, most: int) -> Ragged:
     """Put in front of each window up to `most` of its series' earlier rows that give a dose or change a control."""
     columns = windows.columns

@@ -1,5 +1,7 @@
 """Every bundled model. `__all__` has the option groups, and the models that the package itself does not export."""
 
+from lightning_njode.models.anchored.ensemble import AnchoredEnsemble
+from lightning_njode.models.anchored.model import AnchoredPDNJODE
 from lightning_njode.models.base import Forecaster as Forecaster
 from lightning_njode.models.base import Optimization, Withholding
 from lightning_njode.models.baselines.gru_ode_bayes import GRUODEBayes as GRUODEBayes
@@ -14,6 +16,8 @@ from lightning_njode.models.njode.options import Architecture, Inputs, Objective
 from lightning_njode.models.nsde.model import DeterministicNSDE as DeterministicNSDE
 
 __all__ = [
+    "AnchoredEnsemble",
+    "AnchoredPDNJODE",
     "Architecture",
     "Cell",
     "DirectNJ",

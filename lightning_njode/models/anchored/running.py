@@ -1,0 +1,45 @@
+"""Running summaries of padded rows, which can be carried from one batch of rows to the next.
+
+A summary is [B, 1 + L, ...]. Slot 0 holds what was carried in, and slot i the state after the i-th row. Rows that
+bring nothing change no summary, so the last slot is what is carried out.
+"""
+
+import torch
+from torch import Tensor
+
+from lightning_njode.numerics import accumulate, forward_fill
+
+
+class Running:
+    def __init__(self, carried: dict[str, Tensor] | None) -> None:
+        self.carried, self.kept = carried or {}, {}
+
+    def latest(self, name: str, values: Tensor, given: Tensor, default: float = 0.0) -> Tensor:
+        """The last of `values` [B, L, ...] that was `given`."""
+        start = self._start(name, values, default)
+        return self._keep(name, start, forward_fill(values, given, start))
+
+    def total(self, name: str, terms: Tensor, decay: Tensor | None = None) -> Tensor:
+        """The sum of `terms` [B, L, ...], which shrinks by `decay` before each is added."""
+        start = self._start(name, terms, 0.0)
+        return self._keep(name, start, accumulate(terms, start, decay))
+
+    def averages(self, name: str, values: Tensor, given: Tensor, counts: tuple[float, ...]) -> Tensor:
+        """Averages of `values` [B, L, D, V] over about the last n that were `given` [B, L, D], for each n.
+
+        The result is [B, 1 + L, D, V, counts], and zero before the first value.
+        """
+        weight = given[..., None, None].to(values)
+        terms = (torch.cat([values, torch.ones_like(values[..., :1])], -1)[..., None] * weight).expand(
+            *[-1] * 4, len(counts)
+        )
+        sums = self.total(name, terms, 1 - weight / values.new_tensor(counts))
+        return sums[..., :-1, :] / sums[..., -1:, :].clamp(min=1)
+
+    def _start(self, name: str, like: Tensor, default: float) -> Tensor:
+        return self.carried.get(name, like.new_full((len(like), *like.shape[2:]), default))
+
+    def _keep(self, name: str, start: Tensor, rows: Tensor) -> Tensor:
+        summary = torch.cat([start[:, None], rows], 1)
+        self.kept[name] = summary[:, -1].clone()
+        return summary
