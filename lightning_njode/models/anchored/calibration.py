@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import torch
-from scipy import stats
+from scipy.special import stdtrit
 from torch import Tensor, nn
 
 from lightning_njode.numerics import laws
 
 # Errors further out than a sample shows are taken to follow Student's t with five degrees of freedom.
-_DEFAULT_SHAPE = (stats.t(5).ppf(laws.LEVELS) / stats.t(5).ppf(0.95) * 1.645).tolist()
+_DEFAULT_SHAPE = (stdtrit(5, laws.LEVELS) / stdtrit(5, 0.95) * 1.645).tolist()
 _MIDDLE = len(laws.LEVELS) // 2
 
 
@@ -47,7 +47,7 @@ class Calibration(nn.Module):
             own = mask[:, channel]
             x, y, reaches = said.changes[own, channel], change[own, channel], _reaches(said)[own, channel]
             residuals = y - x @ even
-            penalty = ((0.5 if forward else 0.1) + 5 / len(y)) * residuals.square().sum() + 1e-9
+            penalty = (0.5 * forward + 50 / len(y)) * residuals.square().sum() + 1e-9
             gram = (x.T @ x).double() + penalty * torch.eye(2).to(x)
             self.blend[channel] = (even + torch.linalg.solve(gram, (x.T @ residuals).double())).clamp(min=0)
             errors = y - x @ self.blend[channel]

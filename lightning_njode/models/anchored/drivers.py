@@ -33,7 +33,7 @@ class Drivers:
         added = torch.cat(
             [self.control[:, :-1, :, None] * (1 - kept), dose[..., None].expand(-1, -1, -1, _TIME_SCALES)], -2
         )
-        self.levels = running.total("levels", added, kept.expand_as(added))
+        self.levels = running.total("reservoirs", added, kept.expand_as(added))
         self.context = None
         if batch.context is not None:
             varying = batch.context.ndim == 3

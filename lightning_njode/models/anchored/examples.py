@@ -62,11 +62,12 @@ def outcomes_of(summaries: Summaries, targets: Targets, wanted: Tensor) -> tuple
 
 
 def collect(
-    data: SeriesSet, summarise: Callable[[Batch], Summaries], horizon: float, terms: int
+    data: SeriesSet, summarise: Callable[[Batch], Summaries], horizon: float, terms: int, one_step: bool
 ) -> tuple[Pairs, Outcomes, Tensor, Tensor]:
     """The pairs within `horizon` and their outcomes, in a random order, and their series' ids and later times.
 
-    `terms` is the size of one pair. Where there are too many pairs for the memory, they are a sample.
+    `terms` is the size of one pair. Where there are too many pairs for the memory, they are a sample. For `one_step`
+    ahead, most are from one measurement to the next.
     """
     generator, parts = torch.Generator().manual_seed(0), []
     windows = data.in_windows(_CHUNK, _CHUNK)
@@ -78,6 +79,11 @@ def collect(
         room = int(per_row * batch.mask.any(-1).sum()) + 1
         targets = batch.ahead(horizon, _thinned(batch, horizon, 20 * room, generator))
         wanted = targets.mask.any(-1)
+        if one_step:
+            nearest = targets.measured_until.diff(prepend=targets.times[:, :1] * torch.nan) != 0
+            wanted &= nearest | (
+                torch.rand(wanted.shape, generator=generator) < 0.3 * (wanted & nearest).sum() / wanted.sum()
+            )
         wanted &= torch.rand(wanted.shape, generator=generator) < room / wanted.sum()
         assert batch.ids is not None
         summaries = summarise(batch)

@@ -126,8 +126,11 @@ class LinearPath(nn.Module):
 
 
 def _ramps(x: Tensor, knots: Tensor) -> Tensor:
-    """Functions that each rise from 0 to 1 between two knots. Their sums are flat beyond the knots."""
-    return ((x[..., None] - knots[:-1]) / knots.diff()).nan_to_num(0, 0, 0).clamp(0, 1)
+    """Functions that each rise from 0 to 1 between two knots. The last rises on, ever more slowly."""
+    ramps = ((x[..., None] - knots[:-1]) / knots.diff()).nan_to_num(0, 0, 0).clamp(min=0)
+    return torch.where(
+        knots[1:] == knots[-1], ramps.clamp(max=1) + softly((ramps - 1).relu(), 2), ramps.clamp(max=1)
+    )
 
 
 def _ridge(x: Tensor, y: Tensor, folds: Folds, relative_unit: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from lightning_njode.models.anchored.examples import Examples, Lesson, Outcomes,
 from lightning_njode.models.anchored.folds import everything, make_folds, parts_of
 from lightning_njode.models.anchored.horizon import usual_horizon
 from lightning_njode.models.anchored.linear import LinearPath
-from lightning_njode.models.anchored.network import Branch, Standardiser
+from lightning_njode.models.anchored.network import MIXTURES, Branch, Standardiser
 from lightning_njode.models.anchored.output import forecast_from
 from lightning_njode.models.anchored.pairs import Pairs
 from lightning_njode.models.anchored.summaries import Setting, Summaries
@@ -27,7 +27,8 @@ from lightning_njode.numerics import Schedule
 
 log = logging.getLogger(__name__)
 
-_CHECKED_PAIRS = 3000  # for each member, after every epoch
+_CHECKED_PAIRS = 10_000  # after every epoch
+_RECENT_ROWS = int(__import__("os").environ.get("RR", 6))
 _PAIRS_AT_ONCE = 20_000
 _LARGE_ERROR = 6.0  # in usual errors; beyond it the loss grows linearly
 
@@ -63,10 +64,6 @@ class AnchoredPDNJODE(PDNJODE):
     ) -> None:
         super().__init__(step_size=step_size, variance=variance, recurrent=recurrent, **options)
         require(
-            not recurrent,
-            "model.recurrent needs a model that steps through every row. Use table/pdnjode_recurrent.",
-        )
-        require(
             noise >= 0 and pairs > 0,
             f"noise must not be negative and pairs must be positive; got {noise}, {pairs}.",
         )
@@ -97,14 +94,15 @@ class AnchoredPDNJODE(PDNJODE):
         cell = type(stock)(
             wiring,
             self.make_network("field", channels + hidden + 1 + len(wiring.decays), 0, hidden),
-            self.make_network("jump", channels, origin, hidden),
+            self.make_network("jump", channels + hidden * wiring.recurrent, origin, hidden),
             self.make_network("readout", hidden, 0, hidden),
         )
-        outputs = channels * (3 + self.standardiser.term_scales.shape[1])
+        terms = self.standardiser.term_scales.shape[1]
+        outputs = channels * (3 + terms) + MIXTURES
         head = MLP(
             hidden, outputs, self.width, self.depth, self.activation, self.dropout, known=later, gain=0.01
         )
-        return Branch(cell, head, levels, self.noise)
+        return Branch(cell, head, terms, levels, self.noise)
 
     def check_data(self, schema: Schema) -> None:
         """No gap is too long, since only the horizon is stepped through."""
@@ -160,7 +158,12 @@ class AnchoredPDNJODE(PDNJODE):
 
     def _summarise(self, batch: Batch, memory: Memory | None = None) -> Summaries:
         setting = Setting(
-            self.schema, self.units, self.features, self._horizon, cast(torch.dtype, self.dtype)
+            self.schema,
+            self.units,
+            self.features,
+            self._horizon,
+            _RECENT_ROWS if self.recurrent else 1,
+            cast(torch.dtype, self.dtype),
         )
         return Summaries(setting, batch.to(self.units.step.device), memory)
 
@@ -200,7 +203,9 @@ class AnchoredPDNJODE(PDNJODE):
         if not self.fitted:
             self.units.fit(splits["train"], self.schema)
         size = sum(tensor.numel() for tensor in vars(self._example()).values())
-        pairs, outcomes, ids, times = collect(data, self._summarise, self._horizon, size)
+        pairs, outcomes, ids, times = collect(
+            data, self._summarise, self._horizon, size, self.schema.horizon is None
+        )
         folds = make_folds(parts_of(splits, ids, times), ids, times, *self._member_counts(forward), forward)
         first = folds.learns[:, 0]
         require(
@@ -216,7 +221,10 @@ class AnchoredPDNJODE(PDNJODE):
                 self.standardiser.cpu().fit(pairs[first], errors, outcomes.mask[sample], comparable)
             lesson = Lesson(self.standardiser.cpu()(pairs), outcomes, folds.learns)
         self.to(self.device).fitted.fill_(True)
-        checked = [checks.nonzero()[:_CHECKED_PAIRS, 0] for checks in folds.checks.T]
+        checked = [
+            checks.nonzero()[: _CHECKED_PAIRS // int(folds.checks.any(0).sum()), 0]
+            for checks in folds.checks.T
+        ]
         self._held_out = HeldOut([(pairs[rows], outcomes[rows]) for rows in checked], forward)
         self._examples, self._examples_of = (
             Examples(lesson, self.pairs, min(max(len(lesson) // 1000, 10), 40)),

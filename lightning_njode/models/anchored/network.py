@@ -14,6 +14,7 @@ from lightning_njode.numerics import Schedule
 
 _LEAST_SCALE = 0.3  # so that an input that hardly varies in training is not blown up
 _TERM_GAIN = 0.1
+MIXTURES = 16  # of all channels' terms, through which one channel moves another
 
 
 @dataclass
@@ -22,8 +23,9 @@ class Inputs(Tensors):
 
     origin: Tensor  # [N, features], beginning with each channel's level, its size and its unit
     later: Tensor  # [N, features]
-    terms: Tensor  # [N, D, terms]
-    lead: Tensor  # [N]
+    terms: Tensor  # [N, D, terms], beginning with the level
+    recent: Tensor  # [N, rows, D], NaN where not measured
+    gaps: Tensor  # [N, rows + 1], before each recent row and then up to the later time
 
 
 class Standardiser(nn.Module):
@@ -61,7 +63,8 @@ class Standardiser(nn.Module):
         centre, scale, lowest, highest = self.ranges
         x = ((torch.cat(features, 1).clamp(lowest, highest) - centre) / scale).to(terms)
         origin, later = x.split(self.sizes, 1)
-        return Inputs(origin, later, terms / self.term_scales, pairs.lead.clamp(max=1))
+        gaps = torch.cat([pairs.recent_gaps, pairs.lead[:, None]], 1).clamp(max=1)
+        return Inputs(origin, later, terms / self.term_scales, pairs.recent_values, gaps)
 
     def _raw(self, pairs: Pairs) -> tuple[Tensor, Tensor, Tensor]:
         lead = pairs.lead.clamp(max=1)[:, None]
@@ -84,7 +87,8 @@ class Standardiser(nn.Module):
         first, second = (
             torch.cat([part.flatten(1).to(pairs.ages) for part in parts], 1) for parts in (origin, later)
         )
-        return first, second, torch.cat([pairs.past_terms, pairs.ahead_terms], -1)
+        level = softly(pairs.last.to(lead) * pairs.shared_unit, 8)[..., None]
+        return first, second, torch.cat([level, pairs.past_terms, pairs.ahead_terms], -1)
 
 
 class Branch(nn.Module):
@@ -96,28 +100,39 @@ class Branch(nn.Module):
         noise: The standard deviation of the noise that training adds to the inputs.
     """
 
-    def __init__(self, cell: Cell, head: MLP, levels: bool, noise: float) -> None:
+    def __init__(self, cell: Cell, head: MLP, terms: int, levels: bool, noise: float) -> None:
         super().__init__()
         self.cell, self.head, self.levels, self.noise = cell, head, levels, noise
+        self.row = nn.Linear(cell.wiring.channels + 1, cell.jump.drive_size, bias=False)
+        self.mix = nn.Linear(cell.wiring.channels * terms, MIXTURES, bias=False)
+        self.unmix = nn.Linear(MIXTURES, cell.wiring.channels, bias=False)
 
     def forward(
         self, inputs: Inputs, step_size: float, run: Callable[[Cell, Schedule, Arrivals], Outputs]
     ) -> tuple[Tensor, Tensor]:
         """The change [N, D] in usual errors, and the logarithms of the reaches [N, D, 2]."""
         cell, (count, channels, _) = self.cell, inputs.terms.shape
-        origin, later = inputs.origin, inputs.later
+        origin, later, terms = inputs.origin, inputs.later, inputs.terms
         if self.training and self.noise:
             origin, later = (x + self.noise * torch.randn_like(x) for x in (origin, later))
         if not self.levels:
             origin = nn.functional.pad(origin[:, 3 * channels :], (3 * channels, 0))
-        # Each pair is a series of its own, of one event and one query.
-        rows = torch.arange(2 * count, device=origin.device)
-        elapsed = torch.stack([torch.zeros_like(inputs.lead), inputs.lead], 1).flatten().double()
-        schedule = Schedule.of(count, rows // 2, rows % 2 == 0, elapsed, step_size)
-        latest = inputs.terms[..., 0].asinh()
-        arrivals = Arrivals(
-            latest, torch.zeros_like(latest), cell.jump.prepare(origin), cell.field.prepare(origin[:, :0])
+            terms = nn.functional.pad(terms[..., 1:], (1, 0))
+        # Each pair is a series of its own: an event for each recent row, and a query.
+        rows, length = torch.arange(inputs.gaps.numel(), device=origin.device), inputs.gaps.shape[1]
+        schedule = Schedule.of(
+            count, rows // length, rows % length < length - 1, inputs.gaps.flatten().double(), step_size
         )
-        state = run(cell, schedule, arrivals).before[1::2]
-        said = self.head(state, self.head.prepare(later)).unflatten(1, (channels, -1))
-        return said[..., 0] + _TERM_GAIN * (said[..., 3:] * inputs.terms).sum(-1), said[..., 1:3]
+        values, measured = inputs.recent.nan_to_num().flatten(0, 1), ~inputs.recent.isnan()
+        drive = cell.jump.prepare(origin)[:, None] + self.row(
+            torch.cat([measured, inputs.gaps[:, :-1, None].sqrt()], -1)
+        )
+        arrivals = Arrivals(
+            values, torch.zeros_like(values), drive.flatten(0, 1), cell.field.prepare(values[:, :0])
+        )
+        state = run(cell, schedule, arrivals).before[length - 1 :: length]
+        said, gates = self.head(state, self.head.prepare(later)).split(
+            [channels * (3 + terms.shape[-1]), MIXTURES], 1
+        )
+        said, mixed = said.unflatten(1, (channels, -1)), self.unmix(gates * self.mix(terms.flatten(1)))
+        return said[..., 0] + _TERM_GAIN * (said[..., 3:] * terms).sum(-1) + mixed, said[..., 1:3]

@@ -36,6 +36,20 @@ class Running:
         sums = self.total(name, terms, 1 - weight / values.new_tensor(counts))
         return sums[..., :-1, :] / sums[..., -1:, :].clamp(min=1)
 
+    def recent(self, name: str, rows: Tensor, given: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """The `given` [B, L] of `rows` [B, L, V], after the `count` that were carried in, which are NaN at first.
+
+        Also returns how many have been given up to each slot, which is where that slot's last `count` begin.
+        """
+        carried = self.carried.get(name, rows.new_full((len(rows), count, rows.shape[-1]), torch.nan))
+        order = given.byte().argsort(dim=1, descending=True, stable=True)
+        packed = torch.cat([carried, rows.take_along_dim(order[..., None], 1)], 1)
+        starts = torch.nn.functional.pad(given.cumsum(1), (1, 0))
+        self.kept[name] = packed.take_along_dim(
+            starts[:, -1:, None] + torch.arange(count, device=rows.device)[:, None], 1
+        )
+        return packed, starts
+
     def _start(self, name: str, like: Tensor, default: float) -> Tensor:
         return self.carried.get(name, like.new_full((len(like), *like.shape[2:]), default))
 

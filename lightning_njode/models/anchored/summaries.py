@@ -37,6 +37,7 @@ class Setting:
     units: Units
     features: Features
     horizon: float
+    rows: int  # the latest, which are kept as they are
     dtype: torch.dtype
 
     @property
@@ -63,6 +64,8 @@ class Summaries:
         self.start = running.latest("start", batch.times, first, math.nan)
         self.origin = running.latest("origin", batch.times, first | fed.any(-1), math.nan)
         self._scan_levels(running, batch.values * fed, fed)
+        rows = torch.cat([batch.times[..., None], batch.values.where(fed, math.nan)], -1)
+        self.recent, self.recent_starts = running.recent("recent", rows, fed.any(-1), setting.rows)
         self.drivers = Drivers(running, batch, (setting.gap / 2, max(4 * setting.horizon, 30 * setting.gap)))
         seasonal = self._scan_seasons(running, fed)
         driven = (
@@ -176,7 +179,14 @@ class Summaries:
         )
         drivers, both = self.drivers.at(times)[wanted], torch.stack([origin, later], -1)
         shared_unit = setting.units.step / unit
+        recent_rows = self.recent[
+            series[:, None], self.recent_starts[at][:, None] + torch.arange(setting.rows, device=last.device)
+        ]
         narrow = {
+            "recent_values": softly((recent_rows[..., 1:] - last[:, None]) / unit[:, None], 3),
+            "recent_gaps": (
+                recent_rows[..., 0].diff(prepend=recent_rows[:, :1, 0]) / setting.horizon
+            ).nan_to_num(),
             "lead": (later - origin) / setting.horizon,
             "own_lead": ((later[:, None] - self.seen[at]) / setting.horizon).nan_to_num(1.0),
             "past_terms": softly(torch.cat(past, -1) / unit[..., None], 8),
