@@ -10,6 +10,7 @@ from lightning_njode.core.batch import Batch
 from lightning_njode.core.errors import InputError
 from lightning_njode.core.forecast import Forecast
 from lightning_njode.core.seasons import Season
+from lightning_njode.core.tensors import constant
 
 Averaging = Literal["entry", "series", "cell"]
 _GROUPS = ("channels", "controls", "doses", "context", "known")
@@ -91,7 +92,7 @@ class Schema:
 
     def per_channel(self, attribute: str, like: Tensor) -> Tensor:
         """One attribute of every channel, [D], on the device and in the dtype of `like`."""
-        return like.new_tensor([getattr(channel, attribute) for channel in self.channels])
+        return constant([getattr(channel, attribute) for channel in self.channels], like)
 
     def scale(self, batch: Batch, dtype: torch.dtype) -> Batch:
         """The history in model units, with zero under a false mask. Times are left as they are."""
@@ -106,7 +107,7 @@ class Schema:
 
     def lift(self, known: Tensor) -> Tensor:
         """What the values `known` [..., known], in the data's units, add to each channel in model units."""
-        lifts = known.new_tensor(self.lifts or [[0] * len(self.channels)] * len(self.known))
+        lifts = constant(self.lifts or [[0] * len(self.channels)] * len(self.known), known)
         return _scale("known", known, self.known).nan_to_num() @ lifts
 
     def restore(self, forecast: Forecast, dtype: torch.dtype) -> Forecast:
@@ -118,7 +119,7 @@ class Schema:
         flags = tuple(channel.log for channel in self.channels)
         if not any(flags):
             return Forecast(mean, variance)
-        logged = torch.tensor(flags, device=mean.device)
+        logged = constant(flags, mean, torch.bool)
         spread = torch.zeros_like(mean) if variance is None else variance * logged
         mean = torch.where(logged, (mean * logged + spread / 2).exp(), mean)
         if variance is not None:
@@ -137,7 +138,7 @@ def _scale(
     if mask is not None:
         x = torch.where(mask, x, 1)
     if any(variable.log for variable in variables):
-        logged = torch.tensor([variable.log for variable in variables], device=x.device)
+        logged = constant([variable.log for variable in variables], x, torch.bool)
         x = torch.where(logged, torch.where(logged, x, 1).log(), x)
-    x = (x - x.new_tensor([v.center for v in variables])) / x.new_tensor([v.scale for v in variables])
+    x = (x - constant([v.center for v in variables], x)) / constant([v.scale for v in variables], x)
     return x if mask is None else torch.where(mask, x, 0)

@@ -19,7 +19,17 @@ class Tensors:
         return type(self)(**vars(self) | changed)
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> Self:
-        return self.map(lambda tensor: tensor.to(device, non_blocking=non_blocking))
+        """Pinned tensors never block, although Lightning only asks that of bare ones."""
+        return self.map(lambda tensor: tensor.to(device, non_blocking=non_blocking or tensor.is_pinned()))
+
+    def pin_memory(self) -> Self:
+        """What a DataLoader with `pin_memory=True` calls. An expanded tensor cannot be pinned as it is."""
+        return self.map(lambda tensor: tensor.contiguous().pin_memory())
 
     def __getitem__(self, series: slice | Tensor | list[int]) -> Self:
         return self.map(lambda tensor: tensor[series])
+
+
+def constant(values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """`like.new_tensor(values)`, but without waiting for the device to finish its work."""
+    return torch.tensor(values, dtype=dtype or like.dtype, device="cpu").to(like.device, non_blocking=True)

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 _SLACK = 1e-6  # in steps: 0.1 + 0.2 is three steps of 0.1, not three and a sliver
+_LONGEST_BEAT = 8
 
 
 class State(NamedTuple):
@@ -29,6 +30,8 @@ class State(NamedTuple):
 Step = Callable[[State, Tensor, Tensor], Tensor]
 # (state on arrival, the events' inputs) -> the state after the events
 Jump = Callable[[State, Tensor], State]
+# (time since the event [..., 1], step [..., 1]) -> what a `Step` gets in place of that time
+Timing = Callable[[Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -72,33 +75,56 @@ class Trajectory(NamedTuple):
     final: State  # [B], after each series' last event
 
 
-def run_in_turn(schedule: Schedule, initial: State, step: Step, jump: Jump, inputs: Tensor) -> Trajectory:
-    """At tick k every series takes its own k-th step, and those that arrive jump on `inputs` [E, I]."""
+def run_in_turn(
+    schedule: Schedule,
+    initial: State,
+    step: Step,
+    jump: Jump,
+    inputs: Tensor,
+    jump_cost: float = 0.0,
+    timing: Timing = lambda elapsed, dt: elapsed,
+) -> Trajectory:
+    """At tick k every series takes its own k-th step, and those that arrive jump on `inputs` [E, I].
+
+    If a call of `jump` costs `jump_cost` calls of `step`, series wait for each other where that saves work.
+    They wait in steps of length zero, which must then change nothing. `timing` serves all ticks at once.
+    """
     series, event, whole = schedule.series, schedule.event, schedule.whole
-    cost = (whole + (schedule.rest > 0)).clamp(min=1) * event
-    totals = series.new_zeros(schedule.size).index_add(0, series, cost)
-    start = cost.cumsum(0) - cost - (totals.cumsum(0) - totals)[series]  # the tick at which a row's gap opens
-    end = start + torch.where(event, cost, whole)
-    arrival, arriving = end[event] - 1, series[event]
-    elapsed, dt = _tick_tables(schedule, end, arrival, arriving, initial.moving.dtype)
+    events = event.nonzero()[:, 0]
+    steps = (whole + (schedule.rest > 0)).clamp(min=1) * event
+    ticks = _rounded_up(steps, _beat(schedule, steps, len(events), jump_cost)) if jump_cost else steps
+    totals = series.new_zeros(schedule.size).index_add(0, series, ticks)
+    start = ticks.cumsum(0) - ticks - (totals.cumsum(0) - totals)[series]  # when a row's gap opens
+    end = start + torch.where(event, ticks, whole)
+    arrival, arriving = end[events] - 1, series[events]
+    elapsed, dt = _tick_tables(schedule, events, (start + steps)[events], end, initial.moving.dtype)
 
     order = arrival.argsort(stable=True)
-    counts = arrival.bincount(minlength=len(dt)).tolist()
+    ones = torch.ones_like(end)
+    arrivals = end.new_zeros(len(dt)).index_add(0, arrival, ones[events])
+    ending = (
+        end.new_zeros(len(dt) + 1).index_add(0, end, ones)[1:].clamp(max=1)
+    )  # a row needs the tick's state
+    counts, wanted = torch.stack([arrivals, ending]).tolist()
     state, visited, jumped = initial, [initial.moving], [initial]
-    for tick in zip(elapsed, dt, arriving[order].split(counts), inputs[order].split(counts), strict=False):
-        since, length, rows, given = tick
+    per_tick = timing(elapsed, dt), dt, wanted, arriving[order].split(counts), inputs[order].split(counts)
+    for since, length, is_wanted, rows, given in zip(*per_tick, strict=False):
         state = State(step(state, since, length), state.held)
-        visited.append(state.moving)
+        if is_wanted:
+            visited.append(state.moving)
         if len(rows):
-            jumped.append(jump(state.take(rows), given))
+            jumped.append(jump(State(*(part.index_select(0, rows) for part in state)), given))
             state = State(*(old.index_copy(0, rows, new) for old, new in zip(state, jumped[-1], strict=True)))
 
     by_row = torch.cat([torch.arange(schedule.size, device=order.device), schedule.size + order.argsort()])
     origins = State(*map(torch.cat, zip(*jumped, strict=True))).take(by_row)
     anchor, last = schedule.anchors()
     origin = origins.take(anchor)
-    moving = torch.where((end > start)[:, None], torch.stack(visited)[end, series], origin.moving)
-    before = _branch(schedule, State(moving, origin.held), step, ~event)
+    visit = torch.nn.functional.pad(ending.cumsum(0), (1, 0))[end]
+    moving = torch.where((end > start)[:, None], torch.stack(visited)[visit, series], origin.moving)
+    before = _branch(
+        schedule, State(moving, origin.held), lambda at, since, dt: step(at, timing(since, dt), dt), ~event
+    )
     return Trajectory(before, State(*(part[schedule.size :] for part in origins)), origins.take(last))
 
 
@@ -120,20 +146,39 @@ def run_side_by_side(schedule: Schedule, initial: State, step: Step, after: Stat
     return Trajectory(before, after, origins.take(last))
 
 
+def _beat(schedule: Schedule, steps: Tensor, events: int, jump_cost: float) -> Tensor:
+    """The cheapest spacing of the ticks at which series may jump."""
+    beats = torch.arange(1, _LONGEST_BEAT + 1, device=steps.device)
+    padded = _rounded_up(steps[:, None], beats)
+    ticks = steps.new_zeros(schedule.size, len(beats)).index_add(0, schedule.series, padded).amax(0)
+    return (ticks + jump_cost * (ticks // beats).clamp(max=events)).argmin() + 1
+
+
+def _rounded_up(steps: Tensor, beat: Tensor) -> Tensor:
+    return steps + -steps % beat
+
+
 def _tick_tables(
-    schedule: Schedule, end: Tensor, arrival: Tensor, arriving: Tensor, dtype: torch.dtype
+    schedule: Schedule, events: Tensor, reached: Tensor, end: Tensor, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor]:
-    """The time since the last event, and the step, of each series at each tick: [T, B, 1] each."""
+    """The time since the last event, and the step, of each series at each tick: [T, B, 1] each.
+
+    The rows `events` are `reached` after so many ticks, and each row is left after `end` [N].
+    """
     lengths = end.new_zeros(schedule.size).scatter_reduce(0, schedule.series, end, "amax")
-    tick = torch.arange(int(lengths.max()), device=end.device)[:, None]
-    opened = end.new_zeros(len(tick) + 1, schedule.size)
-    opened[arrival + 1, arriving] = arrival + 1
-    elapsed = (tick - opened[:-1].cummax(0).values).double() * schedule.step_size
-    dt = (tick < lengths).double() * schedule.step_size
+    tick, arriving = torch.arange(int(lengths.max()), device=end.device)[:, None], schedule.series[events]
+
+    def latest(ticks: Tensor) -> Tensor:
+        marks = end.new_zeros(len(tick) + 1, schedule.size).index_put_((ticks, arriving), ticks)
+        return marks[:-1].cummax(0).values
+
+    opened = latest(end[events])
+    elapsed = (tick - opened).double() * schedule.step_size
+    dt = ((tick < lengths) & (latest(reached) <= opened)).double() * schedule.step_size
     last_step = torch.where(
         schedule.rest > 0, schedule.rest, (schedule.whole > 0).double() * schedule.step_size
     )
-    dt[arrival, arriving] = last_step[schedule.event]
+    dt[reached - 1, arriving] = last_step[events]
     return elapsed.to(dtype)[..., None], dt.to(dtype)[..., None]
 
 

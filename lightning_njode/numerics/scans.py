@@ -30,11 +30,15 @@ def _decayed_sum(terms: Tensor, decay: Tensor) -> Tensor:
     even, odd = terms[:, ::2], terms[:, 1::2]
     even_decay, odd_decay = decay[:, ::2], decay[:, 1::2]
     pairs = odd.shape[1]
-    at_odd = _decayed_sum(odd + odd_decay * even[:, :pairs], odd_decay * even_decay[:, :pairs])
+    at_odd = _decayed_sum(odd.addcmul(odd_decay, _first(even, pairs)), odd_decay * _first(even_decay, pairs))
     total = terms.clone()
     total[:, 1::2] = at_odd
-    total[:, 2::2] += even_decay[:, 1:] * at_odd[:, : even.shape[1] - 1]
+    total[:, 2::2].addcmul_(even_decay[:, 1:], _first(at_odd, even.shape[1] - 1))
     return total
+
+
+def _first(rows: Tensor, count: int) -> Tensor:
+    return rows if rows.shape[1] == count else rows[:, :count]
 
 
 def latest_with_key(keys: Tensor, positions: Tensor, asked: Tensor, until: Tensor) -> Tensor:

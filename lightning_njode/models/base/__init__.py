@@ -2,9 +2,10 @@
 
 from lightning_njode.models.base.filter import Filter, Memory, Past, Sweep
 from lightning_njode.models.base.forecaster import Forecaster
-from lightning_njode.models.base.networks import MLP, Activation, Concatenating, check_layout
+from lightning_njode.models.base.networks import MLP, Activation, Concatenating, check_layout, in_loop
 from lightning_njode.models.base.optimization import Optimization
 from lightning_njode.models.base.options import Options
+from lightning_njode.models.base.recurring import plain_autograd, unhooked
 from lightning_njode.models.base.timeline import Events, Position, Timeline, check_times, require_reachable
 from lightning_njode.models.base.withholding import Withholding
 
@@ -25,5 +26,8 @@ __all__ = [
     "Withholding",
     "check_layout",
     "check_times",
+    "in_loop",
+    "plain_autograd",
     "require_reachable",
+    "unhooked",
 ]

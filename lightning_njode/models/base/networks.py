@@ -4,7 +4,9 @@
 before any loop. `prepare` computes it and `forward` takes it as the `drive`.
 """
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import pairwise
 from typing import Literal
 
@@ -12,13 +14,11 @@ import torch
 from torch import Tensor, nn
 
 from lightning_njode.core import require, require_choice, require_positive
+from lightning_njode.models.base.recurring import ACTIVATIONS, Recurring, plain_autograd, unhooked
 
 Activation = Literal["tanh", "silu", "relu"]
-ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
-    "tanh": torch.tanh,
-    "silu": nn.functional.silu,
-    "relu": torch.relu,
-}
+
+_in_loop: ContextVar[dict[nn.Module, Recurring] | None] = ContextVar("in_loop", default=None)
 
 
 def check_layout(width: int, depth: int, activation: str, dropout: float = 0.0) -> None:
@@ -61,11 +61,36 @@ class MLP(nn.Module):
         return known.new_zeros(len(known), self.drive_size) if self.known is None else self.known(known)
 
     def forward(self, x: Tensor, drive: Tensor | None = None) -> Tensor:
+        rows = x.ndim == 2 and (drive is None or drive.shape == (len(x), self.drive_size))
+        if rows and not torch.compiler.is_compiling() and self in (recurring := _in_loop.get() or {}):
+            return recurring[self](x, drive)
         first, *others = self.layers
         x = first(x) if drive is None else first(x) + drive
         for layer in others:
             x = layer(nn.functional.dropout(ACTIVATIONS[self.activation](x), self.dropout, self.training))
         return x
+
+
+@contextmanager
+def in_loop(module: nn.Module, device: torch.device) -> Iterator[None]:
+    """Within the block, the `MLP`s in `module` are cheap to call many times. Their results do not change."""
+    if not (torch.is_grad_enabled() and plain_autograd(device)):
+        yield
+        return
+    recurring: dict[nn.Module, Recurring] = {
+        network: Recurring(list(network.layers), network.activation, network.dropout * network.training)
+        for network in module.modules()
+        if isinstance(network, MLP)
+        and all(
+            type(layer) is nn.Linear and layer.bias is not None and unhooked(layer)
+            for layer in network.layers
+        )
+    }
+    token = _in_loop.set(recurring)
+    try:
+        yield
+    finally:
+        _in_loop.reset(token)
 
 
 class Concatenating(nn.Module):

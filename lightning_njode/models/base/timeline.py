@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -48,7 +49,16 @@ class Events:
 
     def padded(self, flat: Tensor) -> Tensor:
         """[E, ...] to [B, most events, ...], zero after a series' last event."""
-        return flat.new_zeros(*self.slots.shape, *flat.shape[1:]).index_put((self.slots,), flat)
+        return flat.new_zeros(*self.slots.shape, *flat.shape[1:]).index_put(self._places, flat)
+
+    def flat(self, padded: Tensor) -> Tensor:
+        """The inverse of `padded`."""
+        return padded[self._places]
+
+    @cached_property
+    def _places(self) -> tuple[Tensor, ...]:
+        """Found once, because each use of a mask as an index waits for the device."""
+        return self.slots.nonzero(as_tuple=True)
 
 
 @dataclass(frozen=True)

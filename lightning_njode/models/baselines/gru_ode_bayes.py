@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_njode.core import Batch, Schema, require, require_choice, require_positive
-from lightning_njode.models.base import MLP, Filter, Memory, Sweep, Timeline, check_layout
+from lightning_njode.models.base import MLP, Filter, Memory, Sweep, Timeline, check_layout, in_loop
 from lightning_njode.numerics import STAGES, Solver, State, Trajectory, marginal_nll, ode_step, run_in_turn
 
 _PREPARED = 8  # features of each observed channel
@@ -45,7 +45,9 @@ class GRUODE(nn.Module):
         if initial is None:
             initial = State(*(events.values.new_zeros(len(timeline), size) for size in (hidden, 3 * hidden)))
         inputs = torch.cat([events.values, events.mask, events.covariates], -1)
-        return run_in_turn(timeline.schedule(self.step_size), initial, self.step, self.jump, inputs)
+        schedule, jump_cost = timeline.schedule(self.step_size), 3 / len(STAGES[self.solver])
+        with in_loop(self, inputs.device):
+            return run_in_turn(schedule, initial, self.step, self.jump, inputs, jump_cost)
 
     def step(self, state: State, elapsed: Tensor, dt: Tensor) -> Tensor:
         gate_drive, candidate_drive = state.held.tensor_split([2 * state.moving.shape[-1]], -1)

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lightning_njode.core import Batch, Forecast, Schema
+from lightning_njode.core import Batch, Forecast, Schema, tensors
 from lightning_njode.models.base import Filter, Memory, Past, Sweep, Timeline
 from lightning_njode.numerics import forward_fill, marginal_nll
 
@@ -38,9 +38,11 @@ class LastValue(Filter):
         default = [
             0 if channel.log else (channel.mean - channel.center) / channel.scale for channel in channels
         ]
-        start = memory["last"] if memory else events.values.new_tensor(default).expand(len(timeline), -1)
+        start = (
+            memory["last"] if memory else tensors.constant(default, events.values).expand(len(timeline), -1)
+        )
         filled = forward_fill(events.padded(events.values), events.padded(events.mask), start)
-        mean = timeline.from_last_event(start, filled[events.slots])
+        mean = timeline.from_last_event(start, events.flat(filled))
         noise, rate = self.log_variances.exp()
         variance = torch.where(timeline.started, noise + rate * timeline.elapsed.to(mean), 1)
         return Sweep(mean, variance[:, None].expand_as(mean), {"last": filled[:, -1]})

@@ -6,8 +6,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from lightning_njode.models.base import MLP, Concatenating
-from lightning_njode.numerics import Schedule, Solver, State, ode_step, run_in_turn, run_side_by_side
+from lightning_njode.models.base import MLP, Concatenating, in_loop
+from lightning_njode.numerics import (
+    STAGES,
+    Schedule,
+    Solver,
+    State,
+    Trajectory,
+    ode_step,
+    run_in_turn,
+    run_side_by_side,
+)
 
 
 @dataclass(frozen=True)
@@ -62,33 +71,62 @@ class Cell(nn.Module):
         sizes = (wiring.hidden_size, held_size)
         if initial is None:
             initial = State(*(arrivals.values.new_zeros(schedule.size, size) for size in sizes))
-        if wiring.recurrent or (wiring.impute and bool(arrivals.missing.any())):
-            widths = [part.shape[-1] for part in arrivals]
-
-            def arrive(state: State, given: Tensor) -> State:
-                return self.arrive(state.moving, Arrivals(*given.split(widths, -1)))
-
-            path = run_in_turn(schedule, initial, self.step, arrive, torch.cat(arrivals, -1))
-        else:
-            path = run_side_by_side(schedule, initial, self.step, self.arrive(None, arrivals))
+        imputing = wiring.impute and bool(arrivals.missing.any())
+        with in_loop(self, arrivals.values.device):
+            if wiring.recurrent or imputing:
+                path = self._in_turn(schedule, arrivals, initial, imputing)
+            else:
+                path = run_side_by_side(schedule, initial, self.step, self.arrive(None, arrivals))
         return Outputs(self.read(path.before.moving), self.read(path.after.moving), path.final)
 
+    def _in_turn(self, schedule: Schedule, arrivals: Arrivals, initial: State, imputing: bool) -> Trajectory:
+        """Takes short cuts, unless a subclass's own `step` or `arrive` might notice."""
+        stock = all(
+            getattr(getattr(self, name), "__func__", None) is vars(Cell)[name] for name in ("step", "arrive")
+        )
+        widths, inputs = [part.shape[-1] for part in arrivals], torch.cat(arrivals, -1)
+        arrive = self._jump if stock and not imputing else self.arrive
+
+        def jump(state: State, given: Tensor) -> State:
+            return arrive(state.moving, Arrivals(*given.split(widths, -1)))
+
+        if not stock:
+            return run_in_turn(schedule, initial, self.step, jump, inputs)
+        networks = 1 + imputing + self.wiring.feed_output  # in a jump; a step has one for each stage
+        jump_cost = networks / len(STAGES[self.wiring.solver])
+        return run_in_turn(schedule, initial, self._step, jump, inputs, jump_cost, self._clocks)
+
     def step(self, state: State, elapsed: Tensor, dt: Tensor) -> Tensor:
-        wiring = self.wiring
-        last, drive = state.held.tensor_split([wiring.channels], -1)
+        return self._step(state, self._clocks(elapsed, dt), dt)
 
-        def field(hidden: Tensor, elapsed: Tensor) -> Tensor:
+    def _clocks(self, elapsed: Tensor, dt: Tensor) -> Tensor:
+        """What the field is told of the time, for one of the solver's stages after another."""
+        times = [elapsed + reach * dt if reach else elapsed for reach, _ in STAGES[self.wiring.solver]]
+        decays = self.wiring.decays
+        return torch.cat(
+            [part for time in times for part in (time, *((time / -s).exp() for s in decays))], -1
+        )
+
+    def _step(self, state: State, clocks: Tensor, dt: Tensor) -> Tensor:
+        wiring, stages = self.wiring, len(STAGES[self.wiring.solver])
+        last, drive = state.held.split([wiring.channels, state.held.shape[-1] - wiring.channels], -1)
+        clock = iter(clocks.chunk(stages, -1) if stages > 1 else [clocks])
+
+        def field(hidden: Tensor, _: Tensor) -> Tensor:
             seen = _squash(torch.cat([last, hidden], -1), wiring.squash)
-            decays = ((-elapsed / scale).exp() for scale in wiring.decays)
-            return self._bounded(self.field(torch.cat([seen, elapsed, *decays], -1), drive))
+            return self._bounded(self.field(torch.cat([seen, next(clock)], -1), drive))
 
-        return ode_step(field, state.moving, elapsed, dt, wiring.solver)
+        return ode_step(field, state.moving, dt, dt, wiring.solver)
 
     def arrive(self, hidden: Tensor | None, arrivals: Arrivals) -> State:
         """Jump. `hidden` is None where neither recurrence nor imputation needs it."""
+        if self.wiring.impute and hidden is not None:
+            predicted = self.read(hidden)[:, : self.wiring.channels]
+            arrivals = arrivals._replace(values=arrivals.values + arrivals.missing * predicted)
+        return self._jump(hidden, arrivals)
+
+    def _jump(self, hidden: Tensor | None, arrivals: Arrivals) -> State:
         wiring, x = self.wiring, arrivals.values
-        if wiring.impute and hidden is not None:
-            x = x + arrivals.missing * self.read(hidden)[:, : wiring.channels]
         seen = torch.cat([x, hidden], -1) if wiring.recurrent and hidden is not None else x
         hidden = self._bounded(self.jump(_squash(seen, wiring.squash_jump), arrivals.jump_drive))
         if wiring.jump_residual:

@@ -2,14 +2,12 @@
 
 import torch
 from torch import nn
-from torch.nn.modules import module as torch_modules
 
-from lightning_njode.models.base import MLP
+from lightning_njode.models.base import MLP, plain_autograd, unhooked
 from lightning_njode.models.njode.cell import Arrivals, Cell, Outputs
 from lightning_njode.numerics import Schedule
 
-_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
-_METHODS = {"forward", "step", "arrive", "read", "_bounded"}
+_METHODS = {"step", "arrive", "read", "_bounded"}
 
 
 def applies(cell: Cell, arrivals: Arrivals) -> bool:
@@ -20,10 +18,7 @@ def applies(cell: Cell, arrivals: Arrivals) -> bool:
         and cell.wiring.bound is None
         and all(tensor.dtype == torch.float32 and tensor.device.type == "cpu" for tensor in tensors)
         and not arrivals.values.requires_grad
-        and not torch.is_autocast_enabled("cpu")
-        and not torch.compiler.is_compiling()
-        and not torch._C._are_functorch_transforms_active()
-        and not any(getattr(torch_modules, f"_global{hooks}") for hooks in _HOOKS)
+        and plain_autograd(arrivals.values.device)
         and all(
             type(network) is MLP and _is_even(network) for network in (cell.field, cell.jump, cell.readout)
         )
@@ -41,7 +36,7 @@ def run(cell: Cell, schedule: Schedule, arrivals: Arrivals) -> Outputs:
 def _is_stock(module: nn.Module) -> bool:
     return (
         type(module) in (Cell, MLP, nn.ModuleList, nn.Linear)
-        and not any(getattr(module, hooks) for hooks in _HOOKS)
+        and unhooked(module)
         and _METHODS.isdisjoint(vars(module))
     )
 

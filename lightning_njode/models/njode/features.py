@@ -8,7 +8,7 @@ import psutil
 import torch
 from torch import Tensor
 
-from lightning_njode.core import InputError, Schema, require, suggestion
+from lightning_njode.core import InputError, Schema, require, suggestion, tensors
 from lightning_njode.models.base import Events
 from lightning_njode.models.njode.options import Inputs, Signature
 from lightning_njode.numerics import accumulate, forward_fill, previous
@@ -69,18 +69,18 @@ class Features:
     def __call__(self, events: Events, values: Tensor, carried: dict[str, Tensor] | None = None) -> Known:
         """`values` [E, D] are the events' values as they are fed in."""
         scan = _Scan(events, values, carried or {})
-        age = scan.age[events.slots][:, None].to(values)
+        age = events.flat(scan.age)[:, None].to(values)
         shared = [self._signature(scan)] if self.level else []
         if self.inputs.channel_times:
             seen = forward_fill(scan.age[..., None].expand_as(scan.mask), scan.mask, scan.start("seen", -1e9))
             shared.append((scan.age[..., None] - scan.keep("seen", seen)).tanh().to(values))
         if self.inputs.averages:
-            shared += [scan.filled, *(_deviation(scan, count) for count in self.inputs.averages)]
-        shared = [*(part[events.slots] for part in shared), events.covariates]
+            shared += [scan.filled, *_deviations(scan, self.inputs.averages)]
+        shared = [*map(events.flat, shared), events.covariates]
         ages = [age] * self.inputs.age
         times = [*ages, events.gap[:, None].to(values).asinh()] * self.inputs.jump_times
         jump = torch.cat([*[events.mask.to(values)] * self.masked, *times, *shared], -1)
-        return Known(torch.cat([*ages, *shared], -1), jump, scan.filled[events.slots], scan.kept)
+        return Known(torch.cat([*ages, *shared], -1), jump, events.flat(scan.filled), scan.kept)
 
     def _signature(self, scan: "_Scan") -> Tensor:
         channels, options = self._path_channels, self.signature
@@ -88,7 +88,8 @@ class Features:
         gap = scan.gap[..., None].to(scan.filled)
         moves = scan.filled - previous(scan.filled, scan.start("filled"))
         increments = (
-            torch.cat([gap, moves[..., channels]], -1) * ~scan.events.padded(scan.events.first)[..., None]
+            torch.cat([gap, moves[..., tensors.constant(channels, moves, torch.long)]], -1)
+            * ~scan.events.padded(scan.events.first)[..., None]
         )
         start = scan.carried.get("signature", gap.new_zeros(len(gap), self._signature_size))
         if options.backend == "iisignature":
@@ -126,14 +127,14 @@ class _Scan:
         return summary
 
 
-def _deviation(scan: _Scan, count: float) -> Tensor:
-    """Each channel's last value minus its exponentially weighted average."""
+def _deviations(scan: _Scan, counts: tuple[float, ...]) -> tuple[Tensor, ...]:
+    """Each channel's last value minus its exponentially weighted average over each of `counts`."""
     mask = scan.mask.to(scan.values)
-    total, weight = (
-        scan.keep(name, accumulate(terms, scan.start(name), 1 - mask / count))
-        for name, terms in ((f"total {count}", scan.values), (f"weight {count}", mask))
-    )
-    return scan.filled - total / weight.clamp(min=1)
+    terms = torch.stack([scan.values, mask], 2)[:, :, :, None].expand(-1, -1, -1, len(counts), -1)
+    decay = 1 - mask[:, :, None, None] / tensors.constant(counts, mask)[:, None]
+    start = scan.carried.get("averages", torch.zeros_like(terms[:, 0]))
+    total, weight = scan.keep("averages", accumulate(terms, start, decay)).unbind(2)  # [B, E, counts, D]
+    return (scan.filled[:, :, None] - total / weight.clamp(min=1)).unbind(2)
 
 
 def _require_room(dimension: int, level: int, copies: int) -> None:

@@ -72,6 +72,6 @@ def _last_values(timeline: Timeline) -> tuple[Tensor, Tensor]:
     """Each channel's last fed value before each row, and including it."""
     events = timeline.events
     zeros = events.values.new_zeros(len(timeline), events.values.shape[-1])
-    filled = forward_fill(events.padded(events.values), events.padded(events.mask), zeros)[events.slots]
+    filled = events.flat(forward_fill(events.padded(events.values), events.padded(events.mask), zeros))
     earlier = timeline.from_last_event(zeros, filled)
     return earlier, timeline.at_events(earlier, filled)
