@@ -1,6 +1,5 @@
 """Writing forecasts out."""
 
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -8,7 +7,7 @@ import torch
 from lightning import Callback, Trainer
 
 from lightning_njode.callbacks.scores import datamodule_of
-from lightning_njode.core import Batch, Forecast, Schema, Targets, just_after, write_csv
+from lightning_njode.core import Batch, Forecast, Schema, Targets, files, just_after, write_csv
 from lightning_njode.tables import Labeller, forecast_rows, labelled, plain_labels
 
 
@@ -36,7 +35,8 @@ class PredictionWriter(Callback):
             torch.distributed.all_gather_object(gathered, self._parts)
         if trainer.is_global_zero:
             rows = pd.concat([part for parts in gathered for part in parts])
-            write_csv(Path(trainer.default_root_dir, "predictions.csv"), labelled(rows, labeller_of(trainer)))
+            path = files.joined(trainer.default_root_dir, "predictions.csv")
+            write_csv(path, labelled(rows, labeller_of(trainer)))
 
 
 def scored_rows(batch: Batch, targets: Targets, forecast: Forecast, schema: Schema) -> pd.DataFrame:

@@ -1,6 +1,5 @@
 """Sending figures and tables to the run folder and to the loggers that can show them. For rank 0."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -8,17 +7,19 @@ from lightning import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger, WandbLogger
 
 from lightning_njode.callbacks.drawing import save_figure
+from lightning_njode.core import files
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 def publish_figure(trainer: Trainer, name: str, figure: "Figure") -> None:
-    path = Path(trainer.default_root_dir, f"{name}.png")
+    path = files.joined(trainer.default_root_dir, f"{name}.png")
     save_figure(figure, path)
     for logger in trainer.loggers:
         if isinstance(logger, WandbLogger):
-            logger.log_image(f"plots/{name}", [str(path)])
+            with files.local_copy(path) as image:
+                logger.log_image(f"plots/{name}", [str(image)])
         elif isinstance(logger, TensorBoardLogger):
             logger.experiment.add_figure(f"plots/{name}", figure, trainer.global_step)
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import torch
 from lightning import LightningDataModule
-from torch.utils.data import DataLoader, DistributedSampler
+from torch.utils.data import DataLoader
 
-from lightning_njode.core import Schema, SeriesSet, require, require_positive
-from lightning_njode.datamodules.base.sampler import LengthBatches, RandomBatches
+from lightning_njode.core import Schema, SeriesSet, progress, require, require_positive
+from lightning_njode.datamodules.base.sampler import Batches, LengthBatches, RandomBatches
 from lightning_njode.tables import plain_labels
 
 Splits = dict[str, SeriesSet]
@@ -23,6 +23,7 @@ class SeriesDataModule(LightningDataModule):
         eval_batch_size: Series in a validation or test batch.
         group_by_length: Put series of similar length in the same training batch.
         num_workers: DataLoader processes. Batches are cheap to make, so the default is none.
+        pin_memory: Put batches in page-locked memory. By default, when training on CUDA.
         seed: Decides the generated data, the split and the order of batches.
     """
 
@@ -33,6 +34,7 @@ class SeriesDataModule(LightningDataModule):
         eval_batch_size: int = 250,
         group_by_length: bool = True,
         num_workers: int = 0,
+        pin_memory: bool | None = None,
         seed: int = 0,
     ) -> None:
         super().__init__()
@@ -41,7 +43,7 @@ class SeriesDataModule(LightningDataModule):
         self.batch_size, self.eval_batch_size = batch_size, eval_batch_size
         self.group_by_length, self.num_workers, self.seed = group_by_length, num_workers, seed
         self._loaded: tuple[Schema, Splits] | None = None
-        self._next_epoch = 0
+        self.pin_memory, self._resumed = pin_memory, progress.Progress(0, 0)
 
     def load(self) -> tuple[Schema, Splits]:
         """The schema, and the sets `train`, `val` and `test`. Further test sets are named `test_*`."""
@@ -79,11 +81,12 @@ class SeriesDataModule(LightningDataModule):
         return [name for name in self.splits if name.startswith("test")]
 
     def state_dict(self) -> dict[str, int]:
-        """After a resume, workers start fetching before Lightning has told the sampler its epoch."""
-        return {"next_epoch": self.trainer.current_epoch + 1 if self.trainer else 0}
+        reached = progress.Progress.of(self.trainer) if self.trainer else progress.Progress(0, 0)
+        return {"next_epoch": reached.epoch, "next_batch": reached.batches}
 
     def load_state_dict(self, state_dict: dict[str, int]) -> None:
-        self._next_epoch = state_dict["next_epoch"]
+        if self.trainer is None or self.trainer.state.fn == "fit":
+            self._resumed = progress.Progress(state_dict["next_epoch"], state_dict.get("next_batch", 0))
 
     def train_dataloader(self) -> DataLoader:
         return self._loader("train")
@@ -112,7 +115,7 @@ class SeriesDataModule(LightningDataModule):
         }
         own_examples = hasattr(model, "training_examples")
         data: Any
-        batches: DistributedSampler
+        batches: Batches
         if own_examples and name == "train":
             data = model.training_examples(self.splits)
             batches = RandomBatches(len(data), data.batch_size, data.steps, **place)
@@ -123,8 +126,25 @@ class SeriesDataModule(LightningDataModule):
             batches = LengthBatches(
                 lengths, size, training=name == "train", grouped=self.group_by_length, **place
             )
-        batches.set_epoch(self._next_epoch)
-        # With its own generator the loader leaves torch's random state alone.
-        return DataLoader(
-            data, batch_size=None, sampler=batches, num_workers=self.num_workers, generator=torch.Generator()
+        if name == "train":
+            batches.resume(self._resumed)
+            self._resumed = progress.Progress(0, 0)  # a later fit starts afresh
+        on_cuda = trainer is not None and trainer.strategy.root_device.type == "cuda"
+        return _Loader(
+            data,
+            batch_size=None,
+            sampler=batches,
+            num_workers=self.num_workers,
+            pin_memory=on_cuda if self.pin_memory is None else self.pin_memory,
+            generator=torch.Generator(),  # so that the loader leaves torch's random state alone
         )
+
+
+class _Loader(DataLoader):
+    """Tells Lightning that it can resume. The DataModule keeps the place, because it is restored in time."""
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        pass

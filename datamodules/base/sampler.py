@@ -1,15 +1,36 @@
 """Batches of positions, dealt out to the devices."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 from torch.utils.data import DistributedSampler
 
+from lightning_njode.core import progress
+
 _MOST_ROWS = 250_000  # in a batch of several series
 
 
-class LengthBatches(DistributedSampler):
-    """Yields lists of positions. Being a DistributedSampler stops Lightning from wrapping it in another.
+class Batches(DistributedSampler):
+    """Yields lists of positions. Being a DistributedSampler stops Lightning from wrapping it in another."""
+
+    _resumed = progress.Progress(0, 0)
+
+    def of_epoch(self) -> Iterator[list[int]]:
+        """This device's batches, which depend on the seed and the epoch alone."""
+        raise NotImplementedError
+
+    def resume(self, reached: progress.Progress) -> None:
+        """Workers start fetching before Lightning has told the sampler its epoch, so set that too."""
+        self.epoch, self._resumed = reached.epoch, reached
+
+    def __iter__(self) -> Iterator[list[int]]:
+        done = self._resumed.batches if self.epoch == self._resumed.epoch else 0
+        yield from islice(self.of_epoch(), done, None)
+
+
+class LengthBatches(Batches):
+    """Series of similar length.
 
     The batches do not depend on the number of devices, and every device gets equally many. In training
     the shortfall is made up with repeats. In evaluation it is made up with empty lists, so that no series
@@ -34,7 +55,7 @@ class LengthBatches(DistributedSampler):
     def __len__(self) -> int:
         return -(-(len(self.cuts) + 1) // self.num_replicas)
 
-    def __iter__(self) -> Iterator[list[int]]:
+    def of_epoch(self) -> Iterator[list[int]]:
         rng = np.random.default_rng([self.seed, self.epoch])
         keys = self.lengths if self.grouped else np.ones_like(self.lengths)
         if self.training:  # blur the lengths, so that batch mates change from epoch to epoch
@@ -45,7 +66,7 @@ class LengthBatches(DistributedSampler):
             yield batches[order[turn % len(order)]].tolist() if self.training or turn < len(order) else []
 
 
-class RandomBatches(DistributedSampler):
+class RandomBatches(Batches):
     """Yields `steps` lists of positions below `size` on each device, drawn afresh in every epoch."""
 
     def __init__(self, size: int, batch_size: int, steps: int, *, seed: int, rank: int, devices: int) -> None:
@@ -55,7 +76,7 @@ class RandomBatches(DistributedSampler):
     def __len__(self) -> int:
         return self.steps
 
-    def __iter__(self) -> Iterator[list[int]]:
+    def of_epoch(self) -> Iterator[list[int]]:
         rng = np.random.default_rng([self.seed, self.epoch, self.rank])
         for _ in range(self.steps):
             yield rng.choice(self.size, self.batch_size, replace=False).tolist()

@@ -46,7 +46,7 @@ def cached(name: str, sources: Iterable[Path], parse: Callable[[], Arrays]) -> A
         arrays = parse()
     try:
         with atomic(path) as partial, partial.open("wb") as out:
-            np.savez(out, allow_pickle=False, **arrays)
+            np.savez(out, **arrays)  # type: ignore[arg-type]
     except OSError:  # an unwritable cache costs only time
         pass
     return arrays

@@ -1,27 +1,42 @@
 """The checkpoint format, and reading checkpoints without running anything that they contain."""
 
+import io
+import os
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import torch
 
+from lightning_njode.core import files
 from lightning_njode.core.errors import InputError, require
 
 KEY = "lightning_njode"
 FORMAT_VERSION = 2  # format 1 lacks the schema's fields from `known` on, whose defaults describe it
 
 
-def read_checkpoint(path: str | Path) -> dict[str, Any]:
-    require(Path(path).is_file(), f"{path}: this is not a file. A run folder holds best.ckpt and last.ckpt.")
+def read_checkpoint(
+    source: str | Path | IO[bytes], map_location: Any = "cpu", weights_only: bool | None = None
+) -> dict[str, Any]:
+    """From a path, a URL or an open file. Only `weights_only=False` lets it run code."""
+    name = name_of(source)
+    if isinstance(source, str | os.PathLike):
+        require(
+            files.is_file(source), f"{name}: this is not a file. A run folder holds best.ckpt and last.ckpt."
+        )
+        source = io.BytesIO(files.read_bytes(source))
     try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        checkpoint = torch.load(source, map_location=map_location, weights_only=weights_only is not False)
     except Exception as error:  # a damaged archive can raise nearly any type
         raise InputError(
-            f"{path} cannot be read as a checkpoint: it is cut short, is another kind of file, or holds code, "
+            f"{name} cannot be read as a checkpoint: it is cut short, is another kind of file, or holds code, "
             "which is never run. Use the run's other checkpoint, or copy the file again."
         ) from error
-    description_of(checkpoint, str(path))
+    description_of(checkpoint, name)
     return checkpoint
+
+
+def name_of(source: str | Path | IO[bytes]) -> str:
+    return str(source if isinstance(source, str | os.PathLike) else getattr(source, "name", "The file"))
 
 
 def description_of(checkpoint: Any, source: str = "The checkpoint") -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import yaml
 
-from lightning_njode.core import read_checkpoint, require
+from lightning_njode.core import files, read_checkpoint, require
 from lightning_njode.training.config_files import merged, read_config
 
 
@@ -27,13 +27,7 @@ def with_configs_read(arguments: list[str], own_data: bool) -> tuple[list[str], 
     for name in names:
         config = merged(config, read_config(name))
     if checkpoint is not None:
-        read_checkpoint(checkpoint)
-        if "class_path" not in config.get("model", {}) and not any(
-            w.startswith("--model=") or w == "--model" for w in others
-        ):
-            saved = Path(checkpoint).with_name("config.yaml")
-            require(saved.is_file(), f"There is no {saved}. Give the run's config with --config.")
-            config = merged(read_config(str(saved)), config)
+        config = _with_saved_config(config, others, checkpoint)
     complete = any(
         word.startswith(("--model", "--help", "-h", "--print_config")) or ".help" in word for word in others
     )
@@ -50,6 +44,21 @@ def with_configs_read(arguments: list[str], own_data: bool) -> tuple[list[str], 
         config.pop("data", None)
     title = "-".join(Path(names[0]).with_suffix("").parts[-2:]) if names and command == "fit" else command
     return [command, *[f"--config={yaml.safe_dump(config)}"] * bool(config), *others], title
+
+
+def _with_saved_config(config: dict[str, Any], others: list[str], checkpoint: str) -> dict[str, Any]:
+    saved = files.joined(files.folder_of(checkpoint), "config.yaml")
+    needed = "class_path" not in config.get("model", {}) and not any(
+        word.startswith("--model=") or word == "--model" for word in others
+    )
+    if needed and files.is_file(saved):
+        config, needed = merged(read_config(str(saved)), config), False
+    trainer = config.get("trainer") or {}
+    own_reader = trainer.get("plugins") or isinstance(trainer.get("strategy"), dict)
+    if not own_reader and not any(word.startswith("--trainer.plugins") for word in others):
+        read_checkpoint(checkpoint)  # so that a bad one is refused before the data is read
+    require(not needed, f"There is no {saved}. Give the run's config with --config.")
+    return config
 
 
 def _split(word: str) -> list[str]:

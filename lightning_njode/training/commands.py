@@ -1,6 +1,7 @@
 """`njode fit | validate | test | predict`, and `fit` for Python."""
 
 import json
+import logging
 import time
 import warnings
 from argparse import ArgumentError
@@ -10,15 +11,17 @@ from pathlib import Path
 from typing import Any
 
 from lightning import LightningDataModule, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.loggers import WandbLogger
+from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveraging, Timer
 
-from lightning_njode.core import InputError, require
+from lightning_njode.core import InputError, files, require
 from lightning_njode.models.base import Forecaster
 from lightning_njode.training.lightning_cli import TrainingCLI
+from lightning_njode.training.loggers import close_wandb_run
 from lightning_njode.training.messages import explain
 from lightning_njode.training.run_folder import RunFolder, report_results
 from lightning_njode.training.verdict import report_verdict
+
+log = logging.getLogger(__name__)
 
 _NEEDLESS_ADVICE = (
     "LightningCLI's args parameter",
@@ -34,7 +37,7 @@ _NEEDLESS_ADVICE = (
 class Run:
     """A finished command."""
 
-    folder: Path
+    folder: Any  # a Path or, if `default_root_dir` is a remote URL, a string
     results: dict[str, float]
     model: Forecaster  # with the weights of best.ckpt
 
@@ -83,7 +86,7 @@ def run_command(arguments: list[str], data: LightningDataModule | None = None) -
             results = _fit_and_score(cli, checkpoint)
         elif cli.command == "predict":
             trainer.predict(
-                cli.model, datamodule=cli.datamodule, ckpt_path=checkpoint, return_predictions=False
+                cli.model, ckpt_path=checkpoint, return_predictions=False, **_shared_arguments(cli)
             )
         else:
             results = _score(cli, cli.command, checkpoint)
@@ -91,9 +94,9 @@ def run_command(arguments: list[str], data: LightningDataModule | None = None) -
         folder.remove_if_unused()
         raise
     if trainer.is_global_zero:
-        _close_wandb(trainer, folder.path)
+        close_wandb_run(trainer)
         if cli.command == "predict":
-            print(f"Predictions: {folder.path / 'predictions.csv'}")
+            print(f"Predictions: {files.joined(folder.path, 'predictions.csv')}")
         else:
             report_results(folder.path, results)
             report_verdict(results, cli.model.schema, cli.model.scored_horizon)
@@ -102,34 +105,48 @@ def run_command(arguments: list[str], data: LightningDataModule | None = None) -
 
 def _fit_and_score(cli: TrainingCLI, resumed: str | None) -> dict[str, float]:
     trainer, start = cli.trainer, time.perf_counter()
-    trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=resumed)
+    trainer.fit(cli.model, ckpt_path=resumed, **_shared_arguments(cli))
     results = {"fit/seconds": round(time.perf_counter() - start, 1), "fit/epochs": trainer.current_epoch}
+    if trainer.is_global_zero and _out_of_time(trainer):
+        log.warning(
+            "Training has used up max_time, which counts all sittings of a run. To go on, resume from last.ckpt "
+            "with a longer --trainer.max_time, or null."
+        )
     best = _best_checkpoint(trainer)
     if trainer.limit_val_batches:
         results |= _score(cli, "validate", best)
     return results | _score(cli, "test", best)
 
 
+def _out_of_time(trainer: Trainer) -> bool:
+    left = (c.time_remaining() for c in vars(trainer)["callbacks"] if isinstance(c, Timer))
+    return trainer.should_stop and any(seconds is not None and seconds <= 0 for seconds in left)
+
+
 def _best_checkpoint(trainer: Trainer) -> str | None:
     keeper = trainer.checkpoint_callback
     if not isinstance(keeper, ModelCheckpoint) or trainer.fast_dev_run:  # type: ignore[attr-defined]
         return None
-    path = Path(keeper.dirpath or trainer.default_root_dir, "best.ckpt")
-    if not trainer.strategy.broadcast(path.exists()):  # training ended before its first validation
-        trainer.save_checkpoint(path)
-    return str(path)
+    path = str(files.joined(keeper.dirpath or trainer.default_root_dir, "best.ckpt"))
+    chosen = keeper.best_model_score is not None and files.is_file(path)  # which takes a validation
+    if _ended_on_average(trainer) or not trainer.strategy.broadcast(chosen):
+        trainer.save_checkpoint(path, weights_only=False)
+        trainer.strategy.checkpoint_io.teardown()  # waits for one that writes in the background
+        trainer.strategy.barrier()
+    return path
+
+
+def _ended_on_average(trainer: Trainer) -> bool:
+    """SWA hands its weights over after the last epoch, when no checkpoint is written any more."""
+    averaging = any(isinstance(c, StochasticWeightAveraging) for c in vars(trainer)["callbacks"])
+    return averaging and trainer.max_epochs in (trainer.current_epoch, -1)
 
 
 def _score(cli: TrainingCLI, method: str, checkpoint: str | None) -> dict[str, float]:
     evaluate = getattr(cli.trainer, method)
-    sets = evaluate(cli.model, datamodule=cli.datamodule, ckpt_path=checkpoint, verbose=False)
+    sets = evaluate(cli.model, ckpt_path=checkpoint, verbose=False, **_shared_arguments(cli))
     return {name: value for scores in sets for name, value in scores.items()}
 
 
-def _close_wandb(trainer: Trainer, folder: Path) -> None:
-    for logger in trainer.loggers:
-        if isinstance(logger, WandbLogger):
-            run, best = logger.experiment, folder / "best.ckpt"
-            if best.exists():
-                run.log_artifact(str(best), name=f"model-{run.id}", type="model", aliases=["best"])
-            run.finish()  # or the next run in this process would carry on with this one
+def _shared_arguments(cli: TrainingCLI) -> dict[str, Any]:
+    return {"datamodule": cli.datamodule, "weights_only": cli.config.weights_only}

@@ -7,21 +7,24 @@ import yaml
 from jsonargparse import get_loader
 
 from lightning_njode.configs import BUNDLED, bundled_names
-from lightning_njode.core import InputError, require, suggestion
+from lightning_njode.core import InputError, files, require, suggestion
 
 
-def read_config(name: str, folder: Path = Path(), chain: tuple[Path, ...] = ()) -> dict[str, Any]:
-    """A file, relative to `folder`, or else a bundled config, laid over the configs that it extends."""
-    found = [path for path in (folder / name, BUNDLED / f"{name}.yaml", BUNDLED / name) if path.is_file()]
+def read_config(
+    name: str, folder: files.Location = Path(), chain: tuple[files.Location, ...] = ()
+) -> dict[str, Any]:
+    """A URL, a file relative to `folder`, or else a bundled config, laid over the configs that it extends."""
+    beside = files.located(name) if "://" in name else files.joined(folder, name)
+    found = [path for path in (beside, BUNDLED / f"{name}.yaml", BUNDLED / name) if files.is_file(path)]
     if not found:
         raise InputError(
             f"--config {name}: no such file or bundled config.{suggestion(name, bundled_names())} "
             "`njode configs` lists the bundled ones."
         )
-    path = found[0].resolve()
+    path = found[0].resolve() if isinstance(found[0], Path) else found[0]
     require(path not in chain, f"{path} extends itself. Remove the loop.")
     try:
-        raw = path.read_bytes()
+        raw = files.read_bytes(path)
         own = (
             get_loader("yaml")(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
             or {}
@@ -32,7 +35,7 @@ def read_config(name: str, folder: Path = Path(), chain: tuple[Path, ...] = ()) 
     parents = own.pop("extends", [])
     config: dict[str, Any] = {}
     for parent in [parents] if isinstance(parents, str) else parents:
-        config = merged(config, read_config(parent, path.parent, (*chain, path)))
+        config = merged(config, read_config(parent, files.folder_of(path), (*chain, path)))
     return merged(config, own)
 
 

@@ -1,6 +1,5 @@
 """From a command's words to its model, data and Trainer, through LightningCLI's public hooks alone."""
 
-from pathlib import Path
 from typing import Any
 
 import yaml
@@ -11,6 +10,7 @@ from lightning_njode.core import require
 from lightning_njode.datamodules import SeriesDataModule
 from lightning_njode.models.base import Forecaster
 from lightning_njode.training.arguments import with_configs_read
+from lightning_njode.training.loggers import direct_to
 from lightning_njode.training.run_folder import RunFolder
 from lightning_njode.training.trainer import listed, make_trainer, selection_callbacks
 
@@ -20,6 +20,7 @@ _TRAINER_DEFAULTS = {
     "max_epochs": 100,
     "num_sanity_val_steps": 0,
     "enable_model_summary": False,
+    "enable_autolog_hparams": False,  # the loggers get the whole config
 }
 # The arguments of the Trainer's methods. Without them, a saved config suits every command.
 _COMMAND_ARGUMENTS = ("ckpt_path", "weights_only", "verbose", "return_predictions")
@@ -36,7 +37,7 @@ class TrainingCLI(LightningCLI):
         self, arguments: list[str], folder: RunFolder, data: LightningDataModule | None = None
     ) -> None:
         (self.command, *words), self._title = with_configs_read(arguments, own_data=data is not None)
-        self._folder, self._data = folder, data
+        self._folder, self._data, self._words = folder, data, words
         super().__init__(
             Forecaster,
             SeriesDataModule if data is None else None,
@@ -69,11 +70,14 @@ class TrainingCLI(LightningCLI):
         options.pop("config", None)
         resolved = yaml.safe_load(self.parser.dump(options, skip_none=False))
         self._resolved = {key: value for key, value in resolved.items() if key not in _COMMAND_ARGUMENTS}
-        resumed = options.ckpt_path if self.command == "fit" else None
-        self._folder.choose(Path(options.trainer.default_root_dir or "runs"), self._title, resumed)
+        root = options.trainer.default_root_dir or "runs"
+        if self.command == "fit":
+            options.ckpt_path = self._folder.choose_for_fit(root, self._title, options.ckpt_path, self._words)
+        else:
+            self._folder.choose(root, self._title)
         for logger in listed(options.trainer.logger):
-            if logger is not True and logger.get("init_args.save_dir") == ".":
-                logger.init_args.save_dir = str(self._folder.path)
+            if logger is not True:
+                direct_to(self._folder.path, logger)
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         if self._data is not None:
@@ -81,8 +85,7 @@ class TrainingCLI(LightningCLI):
         options, folder, selection = self.config, self._folder.path, []
         given = dict(self.config_init["trainer"].items(branches=False)) | kwargs
         if self.command == "fit":
-            saving = given["enable_checkpointing"] is not False
             selection = selection_callbacks(
-                folder, options.monitor, options.monitor_mode, options.patience, saving
+                given, folder, options.monitor, options.monitor_mode, options.patience
             )
         return make_trainer(given, folder, selection, self._resolved)

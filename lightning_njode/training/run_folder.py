@@ -1,102 +1,93 @@
-"""A run's folder, and what is written there besides checkpoints and plots."""
+"""A run's folder, and the results that are written there."""
 
-import csv
 import itertools
 import json
+import os
 import re
-from collections.abc import Mapping
+import uuid
 from datetime import datetime
 from pathlib import Path
-from typing import Any
 
-from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 
-from lightning_njode.core import InputError, atomic, write_text
+from lightning_njode.core import InputError, files, write_text
+from lightning_njode.training import slurm
 
 
 class RunFolder:
-    """Where a command writes. It is chosen once the options are known."""
+    """Where a command writes: a Path, or a URL. It is chosen once the options are known."""
 
     def __init__(self) -> None:
-        self.path, self._new = Path(), False
+        self.path: files.Location = Path()
+        self._new = False
 
-    def choose(self, root: Path, title: str, resumed: str | Path | None) -> None:
-        checkpoint = Path(resumed or "")
-        if checkpoint.name == "last.ckpt" and checkpoint.with_name("config.yaml").is_file():
-            self.path = checkpoint.parent
-        elif rank_zero_only.rank:  # type: ignore[attr-defined]
-            self.path = root  # other ranks write nothing, and Lightning tells them where the checkpoints are
-        else:
-            self.path, self._new = _new_folder(root, title), True
+    def choose(self, root: files.Location, title: str) -> None:
+        """A new folder. Other ranks write nothing, and Lightning tells them where the checkpoints are."""
+        self.path = files.located(root)
+        if not _is_first_process():
+            return
+        stem = f"{datetime.now():%Y%m%d-%H%M%S}-{_plain(title)}"
+        if not isinstance(self.path, Path):  # an object store has no empty folders to claim a name with
+            stem += f"-{uuid.uuid4().hex[:6]}"
+        for attempt in itertools.count(1):
+            if self._make(files.joined(root, stem if attempt == 1 else f"{stem}-{attempt}")):
+                break
+
+    def choose_for_fit(
+        self, root: files.Location, title: str, checkpoint: files.Location | None, words: list[str]
+    ) -> files.Location | None:
+        """The folder of the run that `checkpoint` or this SLURM job began, or a new one. Returns what to resume."""
+        if checkpoint and _is_latest_of_a_run(checkpoint):
+            self.path = files.folder_of(checkpoint)
+            return slurm.latest_checkpoint(self.path) if SLURMEnvironment.job_id() else checkpoint
+        if (folder := slurm.job_folder(root, _plain(title), words)) is None:
+            self.choose(root, title)
+            return checkpoint
+        self.path = folder
+        if _is_first_process():
+            self._make(folder)
+        return slurm.latest_checkpoint(folder) or checkpoint
 
     def remove_if_unused(self) -> None:
-        if self._new and not any(self.path.iterdir()):
-            self.path.rmdir()
+        system, path = files.file_system(self.path)
+        if self._new and system.isdir(path) and not files.names_in(self.path):
+            system.rmdir(path)
 
-
-def _new_folder(root: Path, title: str) -> Path:
-    stem = f"{datetime.now():%Y%m%d-%H%M%S}-{re.sub(r'[^A-Za-z0-9_]+', '-', title)}"
-    for attempt in itertools.count(1):
-        folder = root / (stem if attempt == 1 else f"{stem}-{attempt}")
+    def _make(self, folder: files.Location) -> bool:
+        """False if it was there already."""
+        system, path = files.file_system(folder)
         try:
-            folder.mkdir(parents=True)
-            break
+            system.makedirs(path, exist_ok=not isinstance(folder, Path))
         except OSError as error:
-            if not folder.is_dir():
-                raise InputError(
-                    f"Cannot make {folder}: {error}. Change --trainer.default_root_dir."
-                ) from error
-    return folder
+            if system.isdir(path):
+                return False
+            raise InputError(f"Cannot make {folder}: {error}. Change --trainer.default_root_dir.") from error
+        self.path, self._new = folder, True
+        return True
 
 
-def report_results(folder: Path, results: dict[str, float]) -> None:
+def _plain(title: str) -> str:
+    return re.sub(r"[^A-Za-z0-9_]+", "-", title)
+
+
+def _is_first_process() -> bool:
+    """Before there is a Trainer, Lightning's own launcher leaves each node's first process at rank 0."""
+    return not rank_zero_only.rank and os.environ.get("NODE_RANK", "0") == "0"  # type: ignore[attr-defined]
+
+
+def _is_latest_of_a_run(checkpoint: files.Location) -> bool:
+    config = files.joined(files.folder_of(checkpoint), "config.yaml")
+    return slurm.is_resume_point(Path(checkpoint).name) and files.is_file(config)
+
+
+def report_results(folder: files.Location, results: dict[str, float]) -> None:
     """Write `results.json`, and print where things are and then the scores."""
-    write_text(folder / "results.json", json.dumps(results, indent=2) + "\n")
+    write_text(files.joined(folder, "results.json"), json.dumps(results, indent=2) + "\n")
     print(f"\nRun folder: {folder}")
-    for plot in sorted(folder.glob("*.png")):
-        print(f"Plot: {plot}")
+    for name in files.names_in(folder):
+        if name.endswith(".png"):
+            print(f"Plot: {files.joined(folder, name)}")
     shown = {name: value for name, value in results.items() if name.startswith("test")} or results
     width = max(map(len, shown), default=0)
     print("\n" + "\n".join(f"{name:<{width}}  {value:.5g}" for name, value in shown.items()), flush=True)
-
-
-class MetricsFile(Logger):
-    """`metrics.csv`. Unlike Lightning's CSVLogger, it is replaced atomically and survives a resume."""
-
-    def __init__(self, folder: Path) -> None:
-        super().__init__()
-        self._path, self._rows, self._written = folder / "metrics.csv", [], 0
-        if self._path.is_file():
-            with self._path.open(newline="") as file:
-                self._rows: list[dict[str, Any]] = list(csv.DictReader(file))  # type: ignore[no-redef]
-
-    @property
-    def name(self) -> str:
-        return "metrics"
-
-    @property
-    def version(self) -> str:
-        return ""
-
-    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
-        """`config.yaml` has them."""
-
-    @rank_zero_only
-    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        self._rows.append({"step": step, **metrics})
-
-    @rank_zero_only
-    def save(self) -> None:
-        if len(self._rows) > 1.01 * self._written:  # so that a long run does not spend its time rewriting
-            self.finalize("running")
-
-    @rank_zero_only
-    def finalize(self, status: str) -> None:
-        if not self._rows:
-            return
-        with atomic(self._path) as partial, partial.open("w", newline="") as file:
-            writer = csv.DictWriter(file, list(dict.fromkeys(key for row in self._rows for key in row)))
-            writer.writeheader()
-            writer.writerows(self._rows)
-        self._written = len(self._rows)

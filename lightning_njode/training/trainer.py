@@ -1,40 +1,37 @@
 """The Trainer of a run: the user's options, and the standard callbacks, logger and plugin."""
 
-from pathlib import Path
 from typing import Any
 
 import torch
 import yaml
 from lightning import Callback, Trainer
-from lightning.pytorch.callbacks import EarlyStopping, ProgressBar, TQDMProgressBar
+from lightning.pytorch.callbacks import ProgressBar, TQDMProgressBar
 
 from lightning_njode.callbacks import default_callbacks
-from lightning_njode.core import write_text
-from lightning_njode.training.checkpointing import RunCheckpoint, SafeCheckpointIO
-from lightning_njode.training.run_folder import MetricsFile
+from lightning_njode.core import files, write_text
+from lightning_njode.training.checkpointing import Patience, RunCheckpoint, with_checkpoint_io
+from lightning_njode.training.loggers import MetricsFile, remember_wandb_run
 
 
 def selection_callbacks(
-    folder: Path, monitor: str, mode: str, patience: int | None, saving: bool
+    given: dict[str, Any], folder: files.Location, monitor: str, mode: str, patience: int | None
 ) -> list[Callback]:
-    """What keeps the best and the last checkpoint, and stops early."""
+    """What keeps the best and the last checkpoint, and stops early. `given` are the Trainer's arguments."""
     callbacks: list[Callback] = []
-    if saving:
+    validating = given["limit_val_batches"] != 0
+    if given["enable_checkpointing"] is not False:
         shared: dict[str, Any] = {"dirpath": folder, "enable_version_counter": False}
+        if validating:
+            callbacks.append(RunCheckpoint(filename="best", monitor=monitor, mode=mode, **shared))
         # `last` goes second, so that it records the state of `best`.
-        callbacks += [
-            RunCheckpoint(
-                filename="best", monitor=monitor, mode=mode, save_on_train_epoch_end=None, **shared
-            ),
-            RunCheckpoint(filename="last", save_on_train_epoch_end=True, **shared),
-        ]
-    if patience is not None:
-        callbacks.append(EarlyStopping(monitor, patience=patience, strict=False, mode=mode))
+        callbacks.append(RunCheckpoint(filename="last", save_on_train_epoch_end=True, **shared))
+    if validating and patience is not None:
+        callbacks.append(Patience(monitor, patience=patience, strict=False, mode=mode))
     return callbacks
 
 
 def make_trainer(
-    given: dict[str, Any], folder: Path, selection: list[Callback], resolved: dict[str, Any]
+    given: dict[str, Any], folder: files.Location, selection: list[Callback], resolved: dict[str, Any]
 ) -> Trainer:
     """`given` are the Trainer's arguments as the user set them, and `resolved` is the whole config."""
     own = listed(given["callbacks"])
@@ -48,7 +45,7 @@ def make_trainer(
         "default_root_dir": folder,
         "callbacks": [*standard, *own, _RecordConfig(resolved)],
         "logger": given["logger"] is not False and [MetricsFile(folder), *loggers],
-        "plugins": [SafeCheckpointIO(), *listed(given["plugins"])],
+        "plugins": with_checkpoint_io(listed(given["plugins"]), given["strategy"]),
     }
     if given["accelerator"] == "auto" and torch.backends.mps.is_available():
         completed["accelerator"] = "cpu"  # MPS has no float64 for the times
@@ -66,11 +63,12 @@ class _RecordConfig(Callback):
             return
         self._done = True
         write_text(
-            Path(trainer.default_root_dir, "config.yaml"),
+            files.joined(trainer.default_root_dir, "config.yaml"),
             yaml.safe_dump(self._config, sort_keys=False, allow_unicode=True),
         )
         for logger in trainer.loggers:
             logger.log_hyperparams(self._config)
+        remember_wandb_run(trainer)
 
     on_fit_start = on_validation_start = on_test_start = on_predict_start = _record
 

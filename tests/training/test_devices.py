@@ -1,20 +1,29 @@
-"""DDP, with two CPU processes on the loopback interface."""
+"""DDP, with two nodes of one CPU process each on the loopback interface."""
 
 import json
 import os
 import socket
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from helpers import FEW_PATHS, QUICK, ROOT, flags, python, write_order_book
+from torch.testing import assert_close
 
 from lightning_njode.datamodules.base.sampler import LengthBatches
 from lightning_njode.training import run_command
+from lightning_njode.training.run_folder import RunFolder
 
 pytestmark = pytest.mark.xdist_group("devices")
 TABLE_MODELS = ("njode", "pdnjode", "nesde", "nsde", "gru_ode_bayes")
 OTHERS = ("last_value", "synthetic", "one_batch", "classifier")
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
 
 
 @pytest.fixture(scope="module")
@@ -32,27 +41,24 @@ def root(tmp_path_factory, visits, loopback):
     jobs["synthetic"] = ["--config=black_scholes/njode", *flags(FEW_PATHS), *uneven]
     jobs["one_batch"] = ["--config=fbm/pdnjode", *flags(QUICK | FEW_PATHS | {"data.test_size": 1})]
     jobs["classifier"] = ["--config=lob/pdnjode", f"--data.path={write_order_book(root)}", *flags(QUICK)]
+    jobs["classifier"].append("--data.batch_size=4")
     (root / "jobs.json").write_text(json.dumps(jobs))
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
     launch = [
         "-m",
         "torch.distributed.run",
-        "--nproc-per-node=2",
+        "--nnodes=2",
         "--master-addr=127.0.0.1",
-        f"--master-port={port}",
+        f"--master-port={free_port()}",
     ]
-    python(
-        *launch,
-        ROOT / "tests/training/two_processes.py",
-        root,
-        env=loopback | {"NJODE_CACHE": str(root / "cache")},
-    )
+    script, env = ROOT / "tests/training/two_processes.py", loopback | {"NJODE_CACHE": str(root / "cache")}
+    with ThreadPoolExecutor() as nodes:
+        list(nodes.map(lambda rank: python(*launch, f"--node-rank={rank}", script, root, env=env), (0, 1)))
     return root
 
 
 def alone(command, run, folder):
-    options = ["--trainer.devices=1", "--trainer.strategy=auto", f"--trainer.default_root_dir={folder}"]
+    options = ["--trainer.num_nodes=1", "--trainer.strategy=auto", "--trainer.callbacks=null"]
+    options.append(f"--trainer.default_root_dir={folder}")
     return run_command([command, f"--ckpt_path={run / 'best.ckpt'}", *options])
 
 
@@ -63,10 +69,34 @@ def test_scores_equal_those_of_one_process(root, name, tmp_path):
     assert {key: results[key] for key in expected} == pytest.approx(expected, rel=1e-5)
 
 
-def test_ranks_agree_and_only_the_first_writes(root):
-    first, second = (json.loads((root / f"rank{rank}.json").read_text()) for rank in (0, 1))
-    assert first["weights"] == second["weights"]
+def reports(root):
+    return [torch.load(root / f"rank{rank}.pt") for rank in (0, 1)]
+
+
+def test_only_the_first_rank_writes(root):
+    first, second = reports(root)
     assert sum("order-book" in path for path in first["written"]) == 1 and not second["written"]
+
+
+@pytest.mark.parametrize("name", [*TABLE_MODELS, *OTHERS])
+def test_ranks_step_on_the_mean_of_their_own_gradients(root, name):
+    first, second = (report["runs"][name] for report in reports(root))
+    assert not torch.allclose(first["own"], second["own"])
+    for rank in (first, second):
+        assert_close(rank["shared"], (first["own"] + second["own"]) / 2)
+    assert torch.equal(first["weights"], second["weights"])
+
+
+def test_a_run_on_two_devices_resumes_to_the_same_weights(root):
+    runs = reports(root)[0]["runs"]
+    assert torch.equal(runs["resumed"]["weights"], runs["whole"]["weights"])
+    assert not torch.equal(runs["stopped"]["weights"], runs["whole"]["weights"])
+
+
+def test_a_later_node_makes_no_folder_under_lightnings_launcher(tmp_path, monkeypatch):
+    monkeypatch.setenv("NODE_RANK", "1")
+    RunFolder().choose(tmp_path, "fit")
+    assert not list(tmp_path.iterdir())
 
 
 def test_predict_writes_each_series_once(root, tmp_path):
@@ -75,7 +105,7 @@ def test_predict_writes_each_series_once(root, tmp_path):
     pd.testing.assert_frame_equal(*(pd.read_csv(folder / "predictions.csv") for folder in folders))
 
 
-def test_the_overlay_launches_its_own_processes(tmp_path, loopback):
+def test_the_overlay_launches_its_own_processes_which_train_as_two_nodes_do(root, tmp_path, loopback):
     options = flags(QUICK | FEW_PATHS | {"trainer.devices": 2, "data.num_workers": 1})
     done = python(
         "-m",
@@ -87,7 +117,9 @@ def test_the_overlay_launches_its_own_processes(tmp_path, loopback):
         cwd=tmp_path,
         env=loopback,
     )
-    assert len(list((tmp_path / "runs").iterdir())) == 1 and done.stdout.count("test/eval_metric") == 1
+    (ours,), (theirs,) = (tmp_path / "runs").iterdir(), (root / "synthetic").iterdir()
+    assert done.stdout.count("test/eval_metric") == 1
+    assert_close(*(torch.load(run / "last.ckpt")["state_dict"] for run in (ours, theirs)), rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("devices", [1, 2, 3, 7])

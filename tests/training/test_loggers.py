@@ -5,9 +5,11 @@ import struct
 
 import pytest
 import yaml
-from helpers import ROOT, quick_fit
+from helpers import FEW_PATHS, ROOT, quick_fit
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from wandb.proto.wandb_internal_pb2 import Record
+
+from lightning_njode.training import run_command
 
 _BLOCK, _HEADER = 32_768, 7
 
@@ -47,6 +49,19 @@ def test_wandb_gets_everything_for_two_runs_in_a_row(visits, tmp_path, monkeypat
         assert history["plots/forecasts/_type"] == history["plots/calibration/_type"] == "images/separated"
         assert history["forecasts/_type"] == "table-file" and history["forecasts/nrows"] > 0
         assert artifacts["model"] == ["best.ckpt"]
+
+
+def test_a_resumed_run_goes_on_with_its_wandb_run(tmp_path):
+    def ids(run):
+        return [log.stem for log in run.folder.glob("wandb/offline-run-*/*.wandb")]
+
+    run = quick_fit(["black_scholes/njode", "wandb"], tmp_path, FEW_PATHS | {"trainer.limit_test_batches": 0})
+    (first,) = ids(run)
+    resumed = run_command(["fit", f"--ckpt_path={run.folder / 'last.ckpt'}", "--trainer.max_epochs=2"])
+    assert set(ids(resumed)) == {first} and f"run-{resumed.model.trainer.loggers[1].version}" == first
+    assert (
+        first.removeprefix("run-") not in (run.folder / "config.yaml").read_text()
+    )  # which may start others
 
 
 def test_the_sweep_file_names_real_options(tmp_path):

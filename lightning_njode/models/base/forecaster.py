@@ -1,13 +1,15 @@
 """The base of every model: what a subclass writes, and Lightning's steps in those terms."""
 
+import inspect
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import IO, Any, Self
 
 import torch
-from lightning import LightningModule
+from lightning import LightningModule, Trainer
+from lightning.pytorch.utilities.parsing import collect_init_args
 from torch import Tensor
 
 from lightning_njode.core import (
@@ -17,13 +19,16 @@ from lightning_njode.core import (
     NumericalError,
     Schema,
     Targets,
+    checkpoints,
     require,
     require_positive,
 )
 from lightning_njode.models.base import persistence
+from lightning_njode.models.base.attendants import attend, seeking_lr
 from lightning_njode.models.base.branches import by_cut, unmeasured_after
 from lightning_njode.models.base.construction import SizedWhenComplete
-from lightning_njode.models.base.optimization import Optimization, optimizers_of
+from lightning_njode.models.base.optimization import Optimization, move_peak, optimizers_of
+from lightning_njode.models.base.options import plain_part
 
 
 class Forecaster(LightningModule, metaclass=SizedWhenComplete):
@@ -51,6 +56,10 @@ class Forecaster(LightningModule, metaclass=SizedWhenComplete):
         self._provisional = False  # sized by `input_size`, and still without the data's names and scaling
         self._seed: int | None = None
         self._scored_horizon: float | None = None  # the DataModule's, which need not be that of training
+        calls = collect_init_args(inspect.currentframe(), [], classes=(Forecaster,))  # type: ignore[arg-type]
+        given = {name: value for call in calls for name, value in call.items()}
+        self.save_hyperparameters(plain := plain_part(given))  # loggers get the plain form
+        self.hparams.update({name: given[name] for name in plain})
 
     def build(self, schema: Schema) -> None:
         """Create the layers whose sizes depend on the data."""
@@ -102,6 +111,32 @@ class Forecaster(LightningModule, metaclass=SizedWhenComplete):
         """How far ahead validation and testing look. None means one step."""
         return self._scored_horizon or (None if self._schema is None else self._schema.horizon)
 
+    @property
+    def lr(self) -> float:
+        """`optimization.lr`, under the name that Lightning's tuner looks for."""
+        return self.optimization.lr
+
+    @lr.setter
+    def lr(self, lr: float) -> None:
+        self.optimization = self.hparams["optimization"] = replace(self.optimization, lr=lr)
+        if self._trainer is not None:
+            move_peak(self._trainer, lr)
+
+    @property
+    def trainer(self) -> Trainer:
+        return super().trainer
+
+    @trainer.setter
+    def trainer(self, trainer: Trainer | None) -> None:
+        # Not in `configure_callbacks`, whose callbacks come last, and which a subclass replaces by habit.
+        vars(LightningModule)["trainer"].fset(self, trainer)
+        if trainer is not None and trainer.lightning_module is self:
+            attend(trainer)
+
+    @property
+    def _bound(self) -> bool:
+        return self._schema is not None and not self._provisional
+
     def bind(self, schema: Schema) -> Self:
         """Take sizes, names and scaling from `schema`. A model that has them already keeps its own."""
         require(
@@ -129,13 +164,14 @@ class Forecaster(LightningModule, metaclass=SizedWhenComplete):
     @contextmanager
     def evaluating(self) -> Iterator[None]:
         """No dropout and no gradients, for the length of the block."""
-        training = self.training
+        modes = {module: module.training for module in self.modules()}
         try:
             with torch.no_grad():
                 self.eval()
                 yield
         finally:
-            self.train(training)
+            for module, training in modes.items():
+                module.training = training
 
     def setup(self, stage: str) -> None:
         require(
@@ -153,21 +189,29 @@ class Forecaster(LightningModule, metaclass=SizedWhenComplete):
             self._scored_horizon = schema.horizon
 
     def on_train_epoch_start(self) -> None:
-        # Dropout and withholding then depend on the epoch alone, so a resumed run repeats the original.
+        self._reseed()
+
+    def _reseed(self, *place: int) -> None:
+        """Dropout and withholding then depend on the place in training alone, as a resumed run needs."""
         if self._seed is None:
             self._seed = torch.initial_seed() % 2**31
-        torch.manual_seed(hash((self._seed, self.current_epoch, self.global_rank)) % 2**63)
+        torch.manual_seed(hash((self._seed, self.current_epoch, self.global_rank, *place)) % 2**63)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        loss = self._finite_loss(batch, "training")
-        self.log("train/loss", loss, batch_size=len(batch), prog_bar=True)
+        try:
+            loss = self._finite_loss(batch, "training")
+        except NumericalError:
+            if not seeking_lr(self._trainer):
+                raise
+            loss, self.trainer.should_stop = torch.full((), torch.nan, device=self.device), True
+        self.log("train/loss", loss, prog_bar=True)
         if not loss.requires_grad:  # nothing in this batch could be scored, but every rank must step
             return loss + 0 * next(p for p in self.parameters() if p.requires_grad).sum()
         return loss
 
     def validation_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Any] | None:
         """Return the `loss`, and the `forecast` of the batch's `targets`, for callbacks to score."""
-        if not len(batch):  # fills a shorter shard on several devices
+        if not len(batch) or seeking_lr(self._trainer):  # an empty batch fills a shorter shard
             return None
         targets = self.targets_of(batch)
         forecast = self.forecast_of(batch, targets)
@@ -200,11 +244,27 @@ class Forecaster(LightningModule, metaclass=SizedWhenComplete):
         persistence.adopt(self, checkpoint)
 
     @classmethod
-    def load_from_checkpoint(  # type: ignore[override]
-        cls, checkpoint_path: str | Path, map_location: Any = None, **arguments: Any
+    def load_from_checkpoint(
+        cls,
+        checkpoint_path: str | Path | IO[bytes],
+        map_location: Any = None,
+        hparams_file: str | Path | None = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **arguments: Any,
     ) -> Self:
-        """Rebuild a model in evaluation mode. Keyword arguments replace the stored ones.
+        """Rebuild a model in evaluation mode, by default on the CPU. Keyword arguments replace the stored ones.
 
-        Called on `Forecaster`, it finds the class among those already imported, and imports nothing.
+        Called on `Forecaster`, it finds the class among those already imported. It imports and runs nothing
+        unless `weights_only` is False.
         """
-        return persistence.rebuild(cls, checkpoint_path, arguments).to(map_location or "cpu").eval()
+        by_tensor = callable(map_location) or isinstance(map_location, dict)
+        checkpoint = checkpoints.read_checkpoint(
+            checkpoint_path, map_location if by_tensor else "cpu", weights_only
+        )
+        if by_tensor:
+            map_location = next((tensor.device for tensor in checkpoint["state_dict"].values()), None)
+        if hparams_file is not None:
+            arguments = persistence.changed_in(hparams_file, checkpoint) | arguments
+        model = persistence.rebuild(cls, checkpoint, checkpoints.name_of(checkpoint_path), arguments, strict)
+        return model.to("cpu" if map_location is None else map_location).eval()

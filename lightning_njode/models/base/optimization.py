@@ -1,13 +1,19 @@
 """The optimiser and its schedule."""
 
+import logging
+import sys
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import torch
-from lightning import LightningModule
+from lightning import Callback, LightningModule, Trainer
 
 from lightning_njode.core import require, require_choice, require_positive
 from lightning_njode.models.base.options import Options
+
+log = logging.getLogger(__name__)
+
+_NEVER = sys.maxsize  # the frequency at which Lightning steps a scheduler that `PlateauSteps` sees to
 
 
 @dataclass(frozen=True)
@@ -19,7 +25,8 @@ class Optimization(Options):
         weight_decay: The strength of weight decay.
         decoupled: Decay weight matrices as AdamW does. False adds an L2 penalty on every parameter.
         schedule: `one_cycle` warms up, then anneals until the last step. `plateau` halves the rate
-            when the validation loss stalls, and suits early stopping.
+            when the validation loss stalls, and suits early stopping. Without validation it
+            gives way to `one_cycle`.
         patience: The number of validations without progress that `plateau` waits.
     """
 
@@ -44,17 +51,72 @@ def optimizers_of(model: LightningModule, options: Optimization) -> Any:
     groups: list[dict[str, Any]] = [{"params": decayed}, {"params": free, "weight_decay": 0.0}]
     adam = torch.optim.AdamW if options.decoupled else torch.optim.Adam
     optimizer = adam(groups, lr=options.lr, weight_decay=options.weight_decay, fused=True)
-    schedules = torch.optim.lr_scheduler
     if options.schedule == "constant":
         return optimizer
-    if options.schedule == "plateau":
+    schedules, trainer = torch.optim.lr_scheduler, model.trainer
+    if options.schedule == "plateau" and trainer.enable_validation:
         halve = schedules.ReduceLROnPlateau(optimizer, factor=0.5, patience=options.patience)
-        every = model.trainer.check_val_every_n_epoch or 1
-        return [optimizer], [{"scheduler": halve, "monitor": "val/loss", "frequency": every}]
-    steps = model.trainer.estimated_stepping_batches
+        return [optimizer], [{"scheduler": halve, "monitor": "val/loss", "frequency": _NEVER}]
+    steps = trainer.estimated_stepping_batches
+    if options.schedule == "plateau":
+        log.info("Without validation there is no plateau to find, so the learning rate follows one_cycle.")
     require(0 <= steps < float("inf"), "The one_cycle schedule needs trainer.max_epochs or max_steps.")
     cycle = schedules.LambdaLR(optimizer, lambda step: _one_cycle(step, steps))
     return [optimizer], [{"scheduler": cycle, "interval": "step"}]
+
+
+class PlateauSteps(Callback):
+    """Steps the `plateau` schedule before an epoch's checkpoint is written.
+
+    Lightning does so afterwards, and not at all in a resumed epoch, so each resume would lose a step.
+    """
+
+    def __init__(self) -> None:
+        self._losses: list[tuple[torch.Tensor, int]] = []
+
+    def on_validation_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._losses = []
+
+    def on_validation_batch_end(
+        self,
+        trainer: Trainer,
+        pl_module: Any,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        if (
+            isinstance(outputs, dict)
+            and "loss" in outputs
+            and not dataloader_idx
+            and not trainer.sanity_checking
+        ):
+            self._losses.append((outputs["loss"], len(batch)))
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        due = (
+            trainer.is_last_batch
+            and (trainer.current_epoch + 1) % (trainer.check_val_every_n_epoch or 1) == 0
+        )
+        for config in trainer.lr_scheduler_configs:
+            if due and config.frequency == _NEVER and (loss := self._loss(trainer, pl_module)) is not None:
+                pl_module.lr_scheduler_step(config.scheduler, loss)
+
+    def _loss(self, trainer: Trainer, model: LightningModule) -> torch.Tensor | None:
+        """The latest validation loss, even in a Trainer without the callback that logs it."""
+        if "val/loss" in trainer.callback_metrics:
+            return trainer.callback_metrics["val/loss"]
+        sums = [sum(float(loss) * size for loss, size in self._losses), sum(size for _, size in self._losses)]
+        total, count = trainer.strategy.reduce(torch.tensor(sums, dtype=torch.float64, device=model.device))
+        return total / count if count else None
+
+
+def move_peak(trainer: Trainer, lr: float) -> None:
+    """Tell a `one_cycle` schedule that has been made already of a new rate."""
+    for config in trainer.lr_scheduler_configs:
+        if isinstance(config.scheduler, torch.optim.lr_scheduler.LambdaLR):
+            config.scheduler.base_lrs = [lr] * len(config.scheduler.base_lrs)
 
 
 def _one_cycle(step: int, steps: float) -> float:

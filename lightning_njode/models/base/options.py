@@ -1,5 +1,7 @@
 """Option groups, and their plain form in checkpoints."""
 
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
@@ -30,6 +32,15 @@ def to_plain(value: Any) -> Any:
     if value is None:
         return None
     return value.item() if hasattr(value, "dtype") and value.ndim == 0 else _refuse(value)
+
+
+def plain_part(values: Mapping[str, Any]) -> dict[str, Any]:
+    """`to_plain` of each entry that has a plain form."""
+    plain = {}
+    for name, value in values.items():
+        with suppress(TypeError):
+            plain[name] = to_plain(value)
+    return plain
 
 
 def _refuse(value: Any) -> Any:

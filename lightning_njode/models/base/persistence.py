@@ -1,13 +1,15 @@
 """A model as the plain values of a checkpoint, and back."""
 
+import warnings
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
+from lightning.pytorch.core.saving import load_hparams_from_tags_csv, load_hparams_from_yaml
 
 from lightning_njode.core import InputError, Schema, checkpoints, require
-from lightning_njode.models.base.options import from_plain, to_plain
+from lightning_njode.models.base.options import from_plain, plain_part, to_plain
 
 if TYPE_CHECKING:
     from lightning_njode.models.base.forecaster import Forecaster
@@ -27,20 +29,20 @@ def _stored_name(cls: type) -> str:
 
 def describe(model: "Forecaster", checkpoint: dict[str, Any]) -> None:
     """Add what `rebuild` needs besides the weights."""
-    arguments, unsaved = {}, []
-    for name, value in model._arguments.items():
-        try:
-            arguments[name] = to_plain(value)
-        except TypeError:
-            unsaved.append(name)
+    arguments = plain_part(model._arguments)
     checkpoint[checkpoints.KEY] = {
         "format": checkpoints.FORMAT_VERSION,
         "model": _stored_name(type(model)),
         "arguments": arguments,
-        "unsaved": unsaved,
+        "unsaved": [name for name in model._arguments if name not in arguments],
         "schema": None if model._schema is None else to_plain(asdict(model._schema)),
         "seed": model._seed,
+        "lr": to_plain(model.optimization.lr),
     }
+    # Lightning pickles whatever `save_hyperparameters` saw, which no safe reader would open.
+    for key in checkpoint.keys() & {"hyper_parameters", "datamodule_hyper_parameters"}:
+        given = checkpoint[key].items()
+        checkpoint[key] = plain_part({name: str(v) if isinstance(v, Path) else v for name, v in given})
 
 
 def adopt(model: "Forecaster", checkpoint: dict[str, Any]) -> None:
@@ -53,7 +55,7 @@ def adopt(model: "Forecaster", checkpoint: dict[str, Any]) -> None:
         model.bind(stored)._schema = stored  # the weights only make sense with their own scaling
     model._seed = description["seed"]
     ours, theirs = model.state_dict(), checkpoint["state_dict"]
-    for name in sorted(ours.keys() | theirs.keys()):
+    for name in sorted(ours.keys() | theirs.keys() if model.strict_loading else ours.keys() & theirs.keys()):
         require(
             name in ours and name in theirs and ours[name].shape == theirs[name].shape,
             f"The checkpoint ({description['model']}) does not fit this model: they differ in {name}. "
@@ -61,9 +63,18 @@ def adopt(model: "Forecaster", checkpoint: dict[str, Any]) -> None:
         )
 
 
-def rebuild(cls: type, path: str | Path, arguments: dict[str, Any]) -> Any:
+def changed_in(hparams_file: str | Path, checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """The arguments in which a logger's `hparams.yaml` differs from the checkpoint."""
+    csv = str(hparams_file).lower().endswith(".csv")
+    given = load_hparams_from_tags_csv(hparams_file) if csv else load_hparams_from_yaml(hparams_file, False)
+    stored = checkpoint.get("hyper_parameters", {})
+    return {name: from_plain(v) for name, v in given.items() if name not in stored or stored[name] != v}
+
+
+def rebuild(
+    cls: type, checkpoint: dict[str, Any], path: str, arguments: dict[str, Any], strict: bool | None
+) -> Any:
     """The stored model if it is a `cls`, or else a `cls` made from the stored arguments."""
-    checkpoint = checkpoints.read_checkpoint(path)
     description = checkpoint[checkpoints.KEY]
     stored = _classes.get(description["model"])
     chosen = stored if stored is not None and issubclass(stored, cls) else cls
@@ -80,8 +91,22 @@ def rebuild(cls: type, path: str | Path, arguments: dict[str, Any]) -> Any:
         raise InputError(
             f"{path} holds a {description['model']} that {chosen.__name__} cannot take: {error}."
         ) from error
-    model.on_load_checkpoint(checkpoint)
-    if any(tensor.dtype == torch.float64 for tensor in checkpoint["state_dict"].values()):
-        model.double()
-    model.load_state_dict(checkpoint["state_dict"])
+    if "lr" in description and arguments.keys().isdisjoint({"optimization", "lr"}):
+        model.lr = description["lr"]  # a tuner may have changed it
+    _load_weights(model, checkpoint, model.strict_loading if strict is None else strict)
+    model._seed = None  # further training is a new run
     return model
+
+
+def _load_weights(model: "Forecaster", checkpoint: dict[str, Any], strict: bool) -> None:
+    own, model.strict_loading = model.strict_loading, strict
+    model.configure_model()
+    model.on_load_checkpoint(checkpoint)
+    model.strict_loading = own
+    weights = checkpoint["state_dict"]
+    if any(tensor.dtype == torch.float64 for tensor in weights.values()):
+        model.double()
+    missing, unexpected = model.load_state_dict(weights, strict)
+    for names, fate in ((missing, "lacks"), (unexpected, "holds weights that the model lacks:")):
+        if names:
+            warnings.warn(f"The checkpoint {fate} {', '.join(names)}.", stacklevel=4)
