@@ -1,14 +1,32 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+LOWEST ?= build/lowest
+TORCH ?= $(shell sed -n 's/^torch==//p' constraints-lowest.txt)
+WORKERS ?= 2
 
-.PHONY: demo test lint
+# iisignature has no wheel, and its build needs a C++ compiler and the numpy that is already there.
+IISIGNATURE := --no-build-isolation iisignature \
+	|| echo "iisignature could not be built, which needs a C++ compiler. Its tests will be skipped."
+
+.PHONY: demo test test-lowest lint
 
 demo: .venv/installed
 	$(BIN)/njode fit --config black_scholes/njode
 
 test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+	$(BIN)/pytest --numprocesses $(WORKERS) --dist loadgroup
+
+# The lowest declared versions, in an environment of their own. TORCH=2.13.0 holds torch at another version.
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	sed 's/^torch==.*/torch==$(TORCH)/' constraints-lowest.txt > $(LOWEST)/constraints.txt
+	$(INSTALL) torch
+	$(INSTALL) --editable ".[test]"
+	$(INSTALL) $(IISIGNATURE)
+	$(LOWEST)/bin/pytest --numprocesses $(WORKERS) --dist loadgroup
+
+test-lowest: INSTALL = $(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/constraints.txt
 
 # mypy cannot follow setuptools' package-dir, so it reads a copy that is laid out as installed.
 lint: .venv/installed-dev
@@ -26,8 +44,7 @@ lint: .venv/installed-dev
 	$(INSTALL) --editable .
 	touch $@
 
-# iisignature has no wheel, and its build needs the numpy that is already here.
 .venv/installed-dev: .venv/installed
 	$(INSTALL) --editable ".[dev]"
-	$(INSTALL) --no-build-isolation iisignature
+	$(INSTALL) $(IISIGNATURE)
 	touch $@

@@ -7,12 +7,15 @@ import os
 import shutil
 import subprocess
 import sysconfig
+import tomllib
 import venv
 import zipfile
 from pathlib import Path
 
 import pytest
 from helpers import FEW_PATHS, QUICK, ROOT, flags, python
+from packaging.requirements import Requirement
+from packaging.version import Version
 
 SOURCES = ("lightning_njode", "datamodules", "callbacks", "configs")
 OFFLINE = ("--no-deps", "--no-build-isolation", "--no-index", "--quiet")
@@ -32,6 +35,34 @@ def checkout(tmp_path):
     ):
         subprocess.run(["git", *command.split()], cwd=checkout, check=True, capture_output=True)
     return checkout
+
+
+def test_the_lowest_versions_are_the_declared_ones():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = [
+        line for name, lines in project["optional-dependencies"].items() if name != "dev" for line in lines
+    ]
+    declared = {
+        requirement.name: Version(bound.version)
+        for requirement in map(Requirement, project["dependencies"] + extras)
+        for bound in requirement.specifier
+        if bound.operator == ">=" and requirement.name != "setuptools"
+    }
+    pins = [
+        line.split("==")
+        for line in (ROOT / "constraints-lowest.txt").read_text().splitlines()
+        if "==" in line
+    ]
+    assert {name: Version(version) for name, version in pins} == declared
+
+
+@pytest.mark.skipif(not shutil.which("make"), reason="make is not installed")
+def test_make_goes_on_if_iisignature_cannot_be_built(tmp_path):
+    (tmp_path / ".venv").mkdir()
+    (tmp_path / "pip").write_text('case "$*" in *iisignature*) exit 1;; esac')
+    arguments = ["-f", ROOT / "Makefile", "-o", ".venv/installed", ".venv/installed-dev", "INSTALL=sh pip"]
+    done = subprocess.run(["make", "-s", *arguments], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0 and "will be skipped" in done.stdout
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

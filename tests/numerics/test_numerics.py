@@ -2,7 +2,6 @@
 
 import math
 
-import iisignature
 import numpy as np
 import pytest
 import torch
@@ -15,13 +14,18 @@ from lightning_njode.numerics.signature import iisignature_prefixes, prefix_sign
 from lightning_njode.numerics.solvers import ode_step
 
 
+@pytest.fixture
+def iisignature():
+    return pytest.importorskip("iisignature", reason="iisignature is not installed; it needs a C++ compiler")
+
+
 def normal(*shape, seed=0):
     return torch.randn(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
 
 
 @pytest.mark.parametrize(("dimension", "level"), [(2, 1), (2, 5), (4, 3)])
 @pytest.mark.parametrize("backend", [prefix_signatures, iisignature_prefixes])
-def test_signatures_match_iisignature_and_resume(backend, dimension, level):
+def test_signatures_match_iisignature_and_resume(backend, dimension, level, iisignature):
     path = normal(3, 9, dimension)
     expected = torch.tensor(np.stack([iisignature.sig(path[:, : n + 2].numpy(), level) for n in range(8)], 1))
     empty = torch.zeros(3, signature_size(dimension, level), dtype=torch.float64)
@@ -31,7 +35,7 @@ def test_signatures_match_iisignature_and_resume(backend, dimension, level):
     )
 
 
-def test_a_fading_signature_is_that_of_the_shrunken_path():
+def test_a_fading_signature_is_that_of_the_shrunken_path(iisignature):
     increments, decay = normal(1, 7, 3), normal(1, 7, 1, seed=1).sigmoid()
     later = torch.cat([decay[:, 1:].flip(1).cumprod(1).flip(1), torch.ones(1, 1, 1)], 1)
     path = np.r_[np.zeros((1, 3)), (increments * later)[0].cumsum(0)]
