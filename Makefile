@@ -24,7 +24,7 @@ test-lowest:
 	$(INSTALL) torch
 	$(INSTALL) --editable ".[test]"
 	$(INSTALL) $(IISIGNATURE)
-	$(LOWEST)/bin/pytest --numprocesses $(WORKERS) --dist loadgroup
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/pytest --numprocesses $(WORKERS) --dist loadgroup
 
 test-lowest: INSTALL = $(LOWEST)/bin/python -m pip install --quiet --constraint $(LOWEST)/constraints.txt
 

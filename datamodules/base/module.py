@@ -85,8 +85,7 @@ class SeriesDataModule(LightningDataModule):
         return {"next_epoch": reached.epoch, "next_batch": reached.batches}
 
     def load_state_dict(self, state_dict: dict[str, int]) -> None:
-        if self.trainer is None or self.trainer.state.fn == "fit":
-            self._resumed = progress.Progress(state_dict["next_epoch"], state_dict.get("next_batch", 0))
+        self._resumed = progress.Progress(state_dict["next_epoch"], state_dict.get("next_batch", 0))
 
     def train_dataloader(self) -> DataLoader:
         return self._loader("train")
@@ -126,9 +125,8 @@ class SeriesDataModule(LightningDataModule):
             batches = LengthBatches(
                 lengths, size, training=name == "train", grouped=self.group_by_length, **place
             )
-        if name == "train":
+        if name == "train" and (trainer is None or trainer.ckpt_path):
             batches.resume(self._resumed)
-            self._resumed = progress.Progress(0, 0)  # a later fit starts afresh
         on_cuda = trainer is not None and trainer.strategy.root_device.type == "cuda"
         return _Loader(
             data,

@@ -9,9 +9,10 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
-from helpers import FEW_PATHS, quick_fit
+from helpers import FEW_PATHS, flags, quick_fit
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import EMAWeightAveraging, LearningRateFinder, StochasticWeightAveraging
+from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.tuner import Tuner
@@ -163,6 +164,17 @@ def test_hparams_hold_the_arguments_and_reach_the_logger(checkpoint, tmp_path):
     (tmp_path / "hparams.yaml").write_text(logged.replace("dropout: 0.1", "dropout: 0.3"))
     changed = Forecaster.load_from_checkpoint(checkpoint, hparams_file=tmp_path / "hparams.yaml")
     assert changed.hparams == model.hparams | {"dropout": 0.3}
+
+
+def test_lightnings_own_cli_reads_the_hparams_back(checkpoint, visits, tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["script"])
+    options = visits | {
+        "ckpt_path": checkpoint,
+        "trainer.default_root_dir": tmp_path,
+        "trainer.accelerator": "cpu",
+    }
+    model = LightningCLI(PDNJODE, TableDataModule, args=["validate", *flags(options)]).model
+    assert model.hparams == Forecaster.load_from_checkpoint(checkpoint).hparams
 
 
 class Remembering(NJODE):

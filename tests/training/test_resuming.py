@@ -84,12 +84,12 @@ def whole(tmp_path_factory):
     [
         ({"trainer.max_time": "00:00:00:00", "trainer.min_steps": 2}, {"trainer.max_time": "null"}),
         (interrupted(7), {"data.num_workers": 1, "trainer.enable_progress_bar": True}),
+        (interrupted(18), {"trainer.reload_dataloaders_every_n_epochs": 1}),
         (interrupted(12), {}),
-        (interrupted(18), {}),
         ({"trainer.max_steps": 10}, {"trainer.max_steps": -1}),
         ({"trainer.max_steps": 8}, {"trainer.max_steps": 20}),
     ],
-    ids=["max_time", "workers", "epoch's end", "last epoch", "max_steps", "more steps"],
+    ids=["max_time", "workers", "last epoch", "epoch's end", "max_steps", "more steps"],
 )
 def test_a_stopped_run_resumes_to_the_same_weights(stop, lifted, whole, tmp_path, recwarn):
     stopped = quick_fit("black_scholes/njode", tmp_path, JOB | stop)

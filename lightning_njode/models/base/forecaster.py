@@ -9,7 +9,6 @@ from typing import IO, Any, Self
 
 import torch
 from lightning import LightningModule, Trainer
-from lightning.pytorch.utilities.parsing import collect_init_args
 from torch import Tensor
 
 from lightning_njode.core import (
@@ -28,7 +27,6 @@ from lightning_njode.models.base.attendants import attend, seeking_lr
 from lightning_njode.models.base.branches import by_cut, unmeasured_after
 from lightning_njode.models.base.construction import SizedWhenComplete
 from lightning_njode.models.base.optimization import Optimization, move_peak, optimizers_of
-from lightning_njode.models.base.options import plain_part
 
 
 class Forecaster(LightningModule, metaclass=SizedWhenComplete):
@@ -56,10 +54,7 @@ class Forecaster(LightningModule, metaclass=SizedWhenComplete):
         self._provisional = False  # sized by `input_size`, and still without the data's names and scaling
         self._seed: int | None = None
         self._scored_horizon: float | None = None  # the DataModule's, which need not be that of training
-        calls = collect_init_args(inspect.currentframe(), [], classes=(Forecaster,))  # type: ignore[arg-type]
-        given = {name: value for call in calls for name, value in call.items()}
-        self.save_hyperparameters(plain := plain_part(given))  # loggers get the plain form
-        self.hparams.update({name: given[name] for name in plain})
+        self._own_hparams = persistence.fill_hparams(self, inspect.currentframe())
 
     def build(self, schema: Schema) -> None:
         """Create the layers whose sizes depend on the data."""
@@ -264,7 +259,8 @@ class Forecaster(LightningModule, metaclass=SizedWhenComplete):
         )
         if by_tensor:
             map_location = next((tensor.device for tensor in checkpoint["state_dict"].values()), None)
-        if hparams_file is not None:
-            arguments = persistence.changed_in(hparams_file, checkpoint) | arguments
-        model = persistence.rebuild(cls, checkpoint, checkpoints.name_of(checkpoint_path), arguments, strict)
+        name = checkpoints.name_of(checkpoint_path)
+        model = persistence.rebuild(cls, checkpoint, name, arguments, strict)
+        if hparams_file is not None and (changed := persistence.changed_in(hparams_file, model)):
+            model = persistence.rebuild(cls, checkpoint, name, changed | arguments, strict)
         return model.to("cpu" if map_location is None else map_location).eval()

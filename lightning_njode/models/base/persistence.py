@@ -1,12 +1,13 @@
 """A model as the plain values of a checkpoint, and back."""
 
 import warnings
-from dataclasses import asdict
+from dataclasses import asdict, is_dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
 from lightning.pytorch.core.saving import load_hparams_from_tags_csv, load_hparams_from_yaml
+from lightning.pytorch.utilities.parsing import collect_init_args
 
 from lightning_njode.core import InputError, Schema, checkpoints, require
 from lightning_njode.models.base.options import from_plain, plain_part, to_plain
@@ -27,6 +28,18 @@ def _stored_name(cls: type) -> str:
     return cls.__qualname__ if bundled else f"{cls.__module__}.{cls.__qualname__}"
 
 
+def fill_hparams(model: "Forecaster", constructor: Any) -> set[str]:
+    """With the plain arguments of the frame `constructor` and of the subclasses' that called it. Returns their names."""
+    try:
+        calls = collect_init_args(constructor, [], classes=(type(model),))
+    except KeyError:  # one of them has deleted an argument
+        calls = []
+    given = {name: value for call in calls for name, value in call.items()}
+    model.save_hyperparameters(plain := plain_part(given))  # loggers get the plain form
+    model.hparams.update({name: given[name] for name in plain})
+    return set(plain)
+
+
 def describe(model: "Forecaster", checkpoint: dict[str, Any]) -> None:
     """Add what `rebuild` needs besides the weights."""
     arguments = plain_part(model._arguments)
@@ -39,10 +52,21 @@ def describe(model: "Forecaster", checkpoint: dict[str, Any]) -> None:
         "seed": model._seed,
         "lr": to_plain(model.optimization.lr),
     }
-    # Lightning pickles whatever `save_hyperparameters` saw, which no safe reader would open.
-    for key in checkpoint.keys() & {"hyper_parameters", "datamodule_hyper_parameters"}:
-        given = checkpoint[key].items()
-        checkpoint[key] = plain_part({name: str(v) if isinstance(v, Path) else v for name, v in given})
+    _make_hparams_plain(checkpoint, model._own_hparams - model._arguments.keys())
+
+
+def _make_hparams_plain(checkpoint: dict[str, Any], inherited: set[str]) -> None:
+    """Lightning would pickle them, which no safe reader opens. A LightningCLI takes them as options."""
+    for key, left_out in (("hyper_parameters", inherited), ("datamodule_hyper_parameters", set())):
+        if key in checkpoint:
+            given = checkpoint[key].items()
+            checkpoint[key] = plain_part({name: _as_option(v) for name, v in given if name not in left_out})
+
+
+def _as_option(value: Any) -> Any:
+    if is_dataclass(value) and not isinstance(value, type):
+        return asdict(value)
+    return str(value) if isinstance(value, Path) else value
 
 
 def adopt(model: "Forecaster", checkpoint: dict[str, Any]) -> None:
@@ -63,11 +87,11 @@ def adopt(model: "Forecaster", checkpoint: dict[str, Any]) -> None:
         )
 
 
-def changed_in(hparams_file: str | Path, checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """The arguments in which a logger's `hparams.yaml` differs from the checkpoint."""
+def changed_in(hparams_file: str | Path, model: "Forecaster") -> dict[str, Any]:
+    """The arguments in which a logger's `hparams.yaml` differs from `model`."""
     csv = str(hparams_file).lower().endswith(".csv")
     given = load_hparams_from_tags_csv(hparams_file) if csv else load_hparams_from_yaml(hparams_file, False)
-    stored = checkpoint.get("hyper_parameters", {})
+    stored = plain_part(model.hparams)
     return {name: from_plain(v) for name, v in given.items() if name not in stored or stored[name] != v}
 
 
