@@ -109,12 +109,12 @@ def main() -> None:
         if isinstance(model, NJODE):
             model.fast = False
         whole, short = (census_of(model.train(), part) for part in (batch, first_rows(batch, 6)))
-        growth = whole.syncs - short.syncs  # a sync in a loop comes more often with more rows
+        growth = whole.syncs - short.syncs  # those that further rows bring
         rows.append([config, whole.operations, whole.kernels, whole.syncs.total(), growth.total()])
         met &= not growth and whole.operations <= MOST_OPERATIONS.get(config, whole.operations)
         for line in growth:
             print(f"{config} syncs in a loop at {line}")
-    print(markdown(["Config", "Operations", "Kernels", "Syncs", "More than with six rows"], rows))
+    print(markdown(["Config", "Operations", "Kernels", "Syncs", "Syncs in a loop"], rows))
     sys.exit(not met)
 
 

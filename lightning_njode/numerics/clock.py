@@ -100,11 +100,10 @@ def run_in_turn(
     elapsed, dt = _tick_tables(schedule, events, (start + steps)[events], end, initial.moving.dtype)
 
     order = arrival.argsort(stable=True)
+    # For each tick: how many series arrive, and whether any row needs the state after it.
     ones = torch.ones_like(end)
     arrivals = end.new_zeros(len(dt)).index_add(0, arrival, ones[events])
-    ending = (
-        end.new_zeros(len(dt) + 1).index_add(0, end, ones)[1:].clamp(max=1)
-    )  # a row needs the tick's state
+    ending = end.new_zeros(len(dt) + 1).index_add(0, end, ones)[1:].clamp(max=1)
     counts, wanted = torch.stack([arrivals, ending]).tolist()
     state, visited, jumped = initial, [initial.moving], [initial]
     per_tick = timing(elapsed, dt), dt, wanted, arriving[order].split(counts), inputs[order].split(counts)

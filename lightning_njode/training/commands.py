@@ -139,7 +139,7 @@ def _best_checkpoint(trainer: Trainer) -> str | None:
 def _ended_on_average(trainer: Trainer) -> bool:
     """SWA hands its weights over after the last epoch, when no checkpoint is written any more."""
     averaging = any(isinstance(c, StochasticWeightAveraging) for c in vars(trainer)["callbacks"])
-    return averaging and trainer.max_epochs in (trainer.current_epoch, -1)
+    return averaging and trainer.is_last_batch and trainer.current_epoch == trainer.max_epochs
 
 
 def _score(cli: TrainingCLI, method: str, checkpoint: str | None) -> dict[str, float]:

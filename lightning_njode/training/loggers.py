@@ -63,11 +63,13 @@ class MetricsFile(Logger):
         self._written = len(self._rows)
         try:
             self._write(self._path)
-        except PermissionError:
+        except OSError as error:
             if not self._diverted:
-                log.warning(f"{self._path} is locked. Until it is closed, the scores go to {self._pending}.")
+                log.warning(
+                    f"{self._path} may be locked ({error}). For now the scores go to {self._pending}."
+                )
             self._diverted = True
-            with suppress(PermissionError):  # locked too, so the rows wait for the next time
+            with suppress(OSError):  # locked too, so the rows wait for the next time
                 self._write(self._pending)
             return
         if self._diverted:

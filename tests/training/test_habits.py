@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
-from helpers import FEW_PATHS, flags, quick_fit
+from helpers import FEW_PATHS, ROOT, flags, quick_fit
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import EMAWeightAveraging, LearningRateFinder, StochasticWeightAveraging
 from lightning.pytorch.cli import LightningCLI
@@ -122,6 +123,16 @@ def test_fine_tuning_trains_in_training_mode_all_that_is_not_frozen(source, chec
     assert all(modes == {name: not name.startswith("cell.jump") for name in modes} for modes in diary.modes)
     assert_close(diary.epochs[0], before)
     assert model.schema == schema and not torch.equal(weights(model), before)
+
+
+def test_the_manuals_fine_tuning_runs(checkpoint, tmp_path, monkeypatch):
+    code = re.search("```python(.*?)```", (ROOT / "docs/lightning.md").read_text(), re.DOTALL)[1]
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("lightning_njode.callbacks.default_callbacks", lambda: [LossComparison()])  # no plots
+    make_visits(20, seed=1).to_csv("new_visits.csv", index=False)
+    exec(code.replace("RUN/best.ckpt", checkpoint.as_posix()).replace("max_epochs=10", "max_epochs=1"), {})
+    before, after = map(Forecaster.load_from_checkpoint, (checkpoint, "tuned/best.ckpt"))
+    assert after.lr == 3e-4 and 0 < (weights(after) - weights(before)).abs().max() < 1e-3
 
 
 def test_plateau_follows_the_validation_loss_in_a_bare_trainer(tmp_path):

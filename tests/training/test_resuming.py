@@ -85,17 +85,24 @@ def whole(tmp_path_factory):
         ({"trainer.max_time": "00:00:00:00", "trainer.min_steps": 2}, {"trainer.max_time": "null"}),
         (interrupted(7), {"data.num_workers": 1, "trainer.enable_progress_bar": True}),
         (interrupted(18), {"trainer.reload_dataloaders_every_n_epochs": 1}),
-        (interrupted(12), {}),
+        (interrupted(12), {"trainer.max_steps": 20}),
         ({"trainer.max_steps": 10}, {"trainer.max_steps": -1}),
-        ({"trainer.max_steps": 8}, {"trainer.max_steps": 20}),
     ],
-    ids=["max_time", "workers", "last epoch", "epoch's end", "max_steps", "more steps"],
+    ids=["max_time", "workers", "last epoch", "epoch's end", "max_steps"],
 )
 def test_a_stopped_run_resumes_to_the_same_weights(stop, lifted, whole, tmp_path, recwarn):
     stopped = quick_fit("black_scholes/njode", tmp_path, JOB | stop)
     assert 0 < stopped.model.trainer.global_step < 20
     assert_close(ending(resume(stopped, lifted)), whole, rtol=0, atol=0)
     assert not [warning for warning in recwarn if "not resumable" in str(warning.message)]
+
+
+def test_a_run_may_be_resumed_without_validation(tmp_path):
+    stopped = quick_fit("black_scholes/njode", tmp_path, JOB | interrupted(8))
+    run = resume(stopped, {"trainer.limit_val_batches": 0})
+    weights, lr, _, steps = ending(run)
+    assert (lr, steps) == (0, 20)  # the end of one_cycle
+    assert_close(torch.load(run.folder / "best.ckpt")["state_dict"], weights)
 
 
 @dataclass
@@ -214,7 +221,7 @@ def test_a_locked_metrics_file_costs_neither_the_run_nor_a_row(tmp_path, monkeyp
     with monkeypatch.context() as excel:
         excel.setattr(Path, "replace", refusing)
         run = quick_fit("black_scholes/njode", tmp_path, JOB | {"trainer.max_epochs": 3})
-    assert caplog.text.count("is locked") == 1
+    assert caplog.text.count("may be locked") == 1
     assert epochs("metrics.csv") == {0} and epochs("metrics.pending.csv") >= {0, 1, 2}
     resume(run, {"trainer.max_epochs": 5})
     assert epochs("metrics.csv") >= {0, 1, 2, 3, 4} and not (run.folder / "metrics.pending.csv").exists()

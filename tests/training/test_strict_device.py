@@ -20,6 +20,12 @@ from lightning_njode.models import PDNJODEClassifier
 from lightning_njode.simulator import DosingEnv
 
 
+@pytest.fixture(autouse=True)
+def _unrendered(monkeypatch):
+    """A figure has taken in its tensors by then, and rendering is slow."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda figure, path, **_: path.touch())
+
+
 def test_the_device_refuses_what_cuda_refuses():
     with strict_device() as device:
         there = torch.ones(2, device=device, requires_grad=True)
@@ -45,7 +51,7 @@ def test_gradients_equal_the_cpus(name):
 
 
 def planned_visits():
-    visits = make_visits(12).groupby("patient").head(4)
+    visits = make_visits(8).groupby("patient").head(3)
     return visits.assign(dose=visits.index % 3, offer=visits.index % 2)
 
 

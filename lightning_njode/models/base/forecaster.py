@@ -165,6 +165,7 @@ class Forecaster(LightningModule, metaclass=SizedWhenComplete):
                 self.eval()
                 yield
         finally:
+            self.train(modes[self])
             for module, training in modes.items():
                 module.training = training
 

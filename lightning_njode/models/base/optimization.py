@@ -74,6 +74,12 @@ class PlateauSteps(Callback):
     def __init__(self) -> None:
         self._losses: list[tuple[torch.Tensor, int]] = []
 
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        """A run that is resumed without validation joins `one_cycle` at its own step."""
+        for state in checkpoint.get("lr_schedulers", ()):
+            if "patience" in state and trainer.state.fn == "fit" and not trainer.enable_validation:
+                state |= {"lr_lambdas": [], "last_epoch": checkpoint["global_step"]}
+
     def on_validation_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._losses = []
 

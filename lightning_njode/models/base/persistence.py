@@ -29,7 +29,7 @@ def _stored_name(cls: type) -> str:
 
 
 def fill_hparams(model: "Forecaster", constructor: Any) -> set[str]:
-    """With the plain arguments of the frame `constructor` and of the subclasses' that called it. Returns their names."""
+    """Take the plain arguments of the frame `constructor` and of those around it, and return their names."""
     try:
         calls = collect_init_args(constructor, [], classes=(type(model),))
     except KeyError:  # one of them has deleted an argument

@@ -116,7 +116,7 @@ class Cell(nn.Module):
             seen = _squash(torch.cat([last, hidden], -1), wiring.squash)
             return self._bounded(self.field(torch.cat([seen, next(clock)], -1), drive))
 
-        return ode_step(field, state.moving, dt, dt, wiring.solver)
+        return ode_step(field, state.moving, dt, dt, wiring.solver)  # the field ignores the solver's time
 
     def arrive(self, hidden: Tensor | None, arrivals: Arrivals) -> State:
         """Jump. `hidden` is None where neither recurrence nor imputation needs it."""
