@@ -72,7 +72,9 @@ def checkpoint(tmp_path_factory):
         "withholding": Withholding(rows=0.2),
         "optimization": Optimization(schedule="plateau"),
     }
-    trainer = trainer_of(folder, max_epochs=1, logger=CSVLogger(folder, name="", version=""))
+    trainer = trainer_of(
+        folder, max_epochs=1, logger=CSVLogger(folder, name="", version=""), callbacks=[LossComparison()]
+    )
     trainer.fit(PDNJODE(**SMALL, **options, inputs=Inputs(decays=(0.1,))), table())
     trainer.save_checkpoint(folder / "model.ckpt")
     return folder / "model.ckpt"

@@ -82,7 +82,10 @@ def whole(tmp_path_factory):
 @pytest.mark.parametrize(
     ("stop", "lifted"),
     [
-        ({"trainer.max_time": "00:00:00:00", "trainer.min_steps": 2}, {"trainer.max_time": "null"}),
+        (
+            {"trainer.max_time": "00:00:00:00", "trainer.min_steps": 2, "trainer.min_epochs": 0},
+            {"trainer.max_time": "null"},
+        ),
         (interrupted(7), {"data.num_workers": 1, "trainer.enable_progress_bar": True}),
         (interrupted(18), {"trainer.reload_dataloaders_every_n_epochs": 1}),
         (interrupted(12), {"trainer.max_steps": 20}),
@@ -92,7 +95,7 @@ def whole(tmp_path_factory):
 )
 def test_a_stopped_run_resumes_to_the_same_weights(stop, lifted, whole, tmp_path, recwarn):
     stopped = quick_fit("black_scholes/njode", tmp_path, JOB | stop)
-    assert 0 < stopped.model.trainer.global_step < 20
+    assert stopped.model.trainer.global_step in (2, 7, 10, 12, 18)
     assert_close(ending(resume(stopped, lifted)), whole, rtol=0, atol=0)
     assert not [warning for warning in recwarn if "not resumable" in str(warning.message)]
 
