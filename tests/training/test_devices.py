@@ -57,8 +57,7 @@ def root(tmp_path_factory, visits, loopback):
 
 
 def alone(command, run, folder):
-    options = ["--trainer.num_nodes=1", "--trainer.strategy=auto", "--trainer.callbacks=null"]
-    options.append(f"--trainer.default_root_dir={folder}")
+    options = ["--trainer.num_nodes=1", "--trainer.strategy=auto", f"--trainer.default_root_dir={folder}"]
     return run_command([command, f"--ckpt_path={run / 'best.ckpt'}", *options])
 
 

@@ -8,8 +8,9 @@ from pathlib import Path
 import torch
 from lightning import Callback
 
+from lightning_njode.callbacks import default_callbacks
 from lightning_njode.datamodules import OrderBookDataModule
-from lightning_njode.training import run_command
+from lightning_njode.training import run_command, trainer
 
 # The nodes share their cache, as the processes of one node would.
 OrderBookDataModule.prepare_data_per_node = property(lambda self: False, lambda self, value: None)
@@ -52,12 +53,13 @@ def fit(name, *arguments):
         "--trainer.num_nodes=2",
         f"--trainer.default_root_dir={root / name}",
     ]
-    run = run_command(["fit", *arguments, *shared, "--trainer.callbacks=[__main__.Witness]"])
+    run = run_command(["fit", *arguments, *shared])
     runs[name] = next(c.seen for c in run.model.trainer.callbacks if isinstance(c, Witness))
     torch.distributed.barrier()
     return run.model.trainer.checkpoint_callback.dirpath
 
 
+trainer.default_callbacks = lambda: [*default_callbacks(), Witness()]  # which keeps it out of config.yaml
 runs, jobs = {}, json.loads((root / "jobs.json").read_text())
 folders = {name: fit(name, *arguments) for name, arguments in jobs.items()}
 best = f"--ckpt_path={folders['pdnjode']}/best.ckpt"
