@@ -1,6 +1,5 @@
 """From a table to series: one row for each id and time, with a column for each variable."""
 
-import logging
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,44 +7,21 @@ import numpy as np
 import pandas as pd
 import torch
 
-from lightning_njode.core import Ragged, SeriesSet
+from lightning_njode.core import Ragged, SeriesSet, require
+from lightning_njode.tables import dosing
+from lightning_njode.tables.cells import Cells, among, as_text, is_text, spells
+from lightning_njode.tables.clock import HOUR, Clock
 from lightning_njode.tables.layout import Layout
-from lightning_njode.tables.step2_cells import Cells, read_cells
-from lightning_njode.tables.step3_names import read_ids
+from lightning_njode.tables.step2_cells import read_cells
+from lightning_njode.tables.step2_date_columns import with_dates_stacked
 from lightning_njode.tables.step3_numbers import Numbers
-from lightning_njode.tables.step3_times import Clock, read_times
-from lightning_njode.tables.step4_roles import (
-    with_roles_settled,
-)
+from lightning_njode.tables.step4_roles import with_roles_settled
 from lightning_njode.tables.step5_variables import Variables
+from lightning_njode.tables.step6_columns import context_of, controls_and_doses, measurements
+from lightning_njode.tables.step6_keys import Keys
+from lightning_njode.tables.step6_stamps import Stamps
 
-log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Keys:
-    """The id and time of each row of a table."""
-
-    cells: Cells
-    layout: Layout
-    series: np.ndarray
-    times: np.ndarray
-    ids: pd.DataFrame  # each series' id cells
-    names: list[tuple[str, ...]]  # the same as text
-    clock: Clock
-
-    @classmethod
-    def read(cls, cells: Cells, layout: Layout, numbers: Numbers) -> "Keys":
-        times, clock = read_times(cells, layout.time_column, numbers, layout.format)
-        if layout.dates not in (None, clock.dates):
-            kind = "dates" if layout.dates else "numbers"
-            cells.fail(
-                layout.time_column[0],
-                times == times[0],
-                f"the model was trained on {kind}, unlike {{}}. Give {kind}.",
-            )
-        series, ids, names = read_ids(cells, layout.id_column)
-        return cls(cells, layout, series, times, ids, names, clock)
+_DOTTED_MONTH = r"\d\d?\.\d{4}|\d{4}\.\d\d?"  # says nothing of the decimal mark
 
 
 @dataclass(frozen=True)
@@ -55,100 +31,140 @@ class Table:
     series: SeriesSet
     layout: Layout
     source: str
-    ids: pd.DataFrame
-    names: list[tuple[str, ...]]
+    ids: pd.DataFrame  # with a further column if dosing records give an id several series
+    names: list[tuple[str, ...]]  # each series' id as text, without that column
     clock: Clock
     context_names: list[str]  # `column` or, for each category, `column=level`
     known_names: list[str]  # likewise
+    people: np.ndarray  # the same number for the occasions of one person
+    starts: np.ndarray  # the time of each series' first row in the file, which a run-in comes before
 
     @property
     def control_names(self) -> list[str]:
-        return self.layout.control_columns
+        return self.layout.control_names
 
     @property
     def dose_names(self) -> list[str]:
-        return self.layout.dose_columns
+        return self.layout.dose_names
 
     def label_rows(self, series: np.ndarray, times: np.ndarray) -> pd.DataFrame:
-        ids = self.ids.iloc[series].reset_index(drop=True)
-        return ids.assign(**{" ".join(self.layout.time_column): self.clock.to_stamps(times)})
+        name = " ".join(self.layout.time_column)
+        ids = self.ids.iloc[series].reset_index(drop=True).rename(columns={name: f"{name}_key"})
+        return ids.assign(**{name: self.clock.to_stamps(times)})
+
+    def without(self, channels: list[str]) -> "Table":
+        names, history = self.layout.channels or [], self.series.history
+        kept = [i for i, name in enumerate(names) if name not in channels]
+        columns = history.columns | {name: history.columns[name][:, kept] for name in ("values", "mask")}
+        series = replace(self.series, history=replace(history, columns=columns))
+        return replace(self, series=series, layout=replace(self.layout, channels=[names[i] for i in kept]))
 
 
 def read_table(table: Any, layout: Layout, role: str = "DataFrame") -> Table:
     """Repeated stamps: measurements are averaged, doses add up, and the last control or context holds."""
-    cells = read_cells(table, [*layout.id_column, *layout.time_column], layout.format.encoding, role)
-    if layout.channels is None:
-        layout = with_roles_settled(layout, cells)
-    variables = Variables(cells, layout)
-    layout = variables.layout
-    keys = Keys.read(cells, layout, variables.numbers)
-    stamps = _Stamps(keys.series, keys.times)
+    variables, events = _variables(*_cells(table, layout, role))
+    cells, layout = variables.cells, variables.layout
+    keys, inputs = _with_regimen(cells, layout, Keys.read(variables.numbers, layout, layout.clock), events)
+    stamps = Stamps(keys.series, keys.times, *inputs)
 
-    assert layout.channels is not None
-    values = np.stack([stamps.mean(variables.measured(name)) for name in layout.channels], 1)
-    if stamps.repeats:
-        log.warning(
-            f"{cells.source}: {stamps.repeats:,} measurements share an id and a time with another, "
-            f"and are averaged.{'' if layout.id_column else ' If the table holds several series, set id_column.'}"
-        )
-    mask = ~np.isnan(values)
-    columns = {"times": stamps.times, "values": np.nan_to_num(values, copy=False), "mask": mask}
-    if layout.control_columns:
-        columns["control"] = np.stack(
-            [stamps.held(variables.covariate(name)) for name in layout.control_columns], 1
-        )
-    if layout.dose_columns:
-        columns["dose"] = np.stack(
-            [stamps.total(variables.covariate(name)) for name in layout.dose_columns], 1
-        )
-    known_ahead, known_levels = variables.features(layout.known_columns)
-    if known_ahead:
-        columns["known"] = np.stack([stamps.last(feature) for feature in known_ahead.values()], 1)
+    columns = {
+        "times": stamps.times,
+        **measurements(variables, stamps),
+        **controls_and_doses(variables, stamps, inputs),
+    }
+    known, known_levels = variables.features(layout.known_columns)
+    if known:
+        columns["known"] = np.stack([stamps.last(feature) for feature in known.values()], 1)
     features, levels = variables.features(layout.context_columns)
-    static = {}
+    static, starts = {}, keys.starts()
     if features:
-        context = pd.DataFrame({name: stamps.held(feature) for name, feature in features.items()})
-        by_series = context.groupby(stamps.series)
-        # A value that is first given in a later row must not reach back to the series' start.
-        known = by_series.count()
-        changes = (by_series.max() > by_series.min()) | ((known > 0) & known.lt(by_series.size(), axis=0))
-        if changes.any(axis=None):
-            name = changes.any().idxmax()
-            log.info(
-                f"{cells.source}: {name!r} changes or starts late in a series, so it holds from its row on."
-            )
-            columns["context"] = context.to_numpy()
+        context = context_of(features, keys, starts, stamps, cells.source)
+        if len(context) == len(starts):
+            static["context"] = torch.tensor(context)
         else:
-            static["context"] = torch.tensor(by_series.first().to_numpy())
-    spelling = replace(layout.format, day_first=keys.clock.day_first, decimal=None)
-    layout = replace(layout, levels=levels | known_levels, dates=keys.clock.dates, format=spelling)
-    series = SeriesSet(Ragged.of(stamps.series, len(keys.ids), **columns), static)
+            columns["context"] = context
+    clock = keys.clock
+    spelling = replace(layout.format, day_first=clock.day_first, decimal=None, sheet=None)
+    layout = replace(
+        layout,
+        levels=levels | known_levels,
+        dates=clock.dates,
+        zone=clock.zone,
+        unit=clock.unit,
+        format=spelling,
+    )
+    series = SeriesSet(Ragged.of(stamps.series, len(starts), **columns), static)
     return Table(
-        series, layout, cells.source, keys.ids, keys.names, keys.clock, list(features), list(known_ahead)
+        series,
+        layout,
+        cells.source,
+        keys.ids,
+        keys.names,
+        clock,
+        list(features),
+        list(known),
+        keys.people,
+        starts,
     )
 
 
-class _Stamps:
-    """The distinct (series, time) pairs in order, and ways to merge a file's rows into them."""
+def _cells(table: Any, layout: Layout, role: str) -> tuple[Cells, Layout]:
+    """With a row for each record, and the roles settled."""
+    spelling, times, value = layout.format, layout.time_column, (layout.value_columns or ["value"])[0]
+    cells = read_cells(
+        table, layout.id_column, spelling.encoding, role, time=times, value=value, sheet=spelling.sheet
+    )
+    if len(times) == 1:
+        cells = with_dates_stacked(cells, times[0], layout.value_columns)
+        free = [name for name in cells.stacked[1:] if not among(name, layout.other_columns)]
+        layout = replace(layout, value_columns=layout.value_columns or free)
+    training = layout.channels is None
+    if layout.nonmem is None:
+        layout = replace(layout, nonmem=dosing.is_dosing(layout, cells))
+    if layout.dosing or (layout.nonmem and training):
+        cells = dosing.without_comments(cells)
+    return cells, with_roles_settled(layout, cells) if training else layout
 
-    def __init__(self, series: np.ndarray, times: np.ndarray) -> None:
-        order = np.lexsort((times, series))
-        new = np.r_[True, (np.diff(series[order]) != 0) | (np.diff(times[order]) != 0)]
-        self.series, self.times, self.repeats = series[order][new], times[order][new], 0
-        self.of_row = np.empty(len(order), np.int64)
-        self.of_row[order] = new.cumsum() - 1
 
-    def total(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self.of_row, np.nan_to_num(values), len(self.times))
+def _variables(cells: Cells, layout: Layout) -> tuple[Variables, dosing.Events | None]:
+    numeric = [*layout.other_columns, *dosing.RESERVED * bool(layout.nonmem)]
+    time = layout.time_column[0]
+    if len(layout.time_column) == 1 and not spells(as_text(cells[time][:100]), _DOTTED_MONTH).all():
+        numeric.append(time)
+    numbers = Numbers(
+        cells,
+        [*layout.value_columns, *filter(cells.find, numeric)],
+        layout.format.decimal,
+        layout.missing_values,
+    )
+    observed, events = np.ones(len(cells), bool), None
+    if layout.dosing:
+        events = dosing.read_events(layout, numbers)
+        observed, layout = events.observed, replace(layout, dosing=events.dosing)
+    elif layout.nonmem:
+        observed = dosing.bolus_only_observations(layout, numbers)
+    variables = Variables(numbers, layout, observed, events)
+    used = variables.rows_in_use()
+    require(
+        used.any(),
+        f"{cells.source} has none of the model's variables in {layout.variable_column!r}. Add some.",
+    )
+    return variables.only(used), events
 
-    def mean(self, values: np.ndarray) -> np.ndarray:
-        counts = self.total(~np.isnan(values))
-        self.repeats += int(counts[counts > 1].sum())
-        return self.total(values) / np.where(counts, counts, np.nan)
 
-    def last(self, values: np.ndarray) -> np.ndarray:
-        return pd.Series(values).groupby(self.of_row).last().to_numpy()
-
-    def held(self, values: np.ndarray) -> np.ndarray:
-        """Filled forward within each series, so that a window can start at any row."""
-        return pd.Series(self.last(values)).groupby(self.series).ffill().to_numpy()
+def _with_regimen(
+    cells: Cells, layout: Layout, keys: Keys, events: dosing.Events | None
+) -> tuple[Keys, tuple[dosing.Inputs, ...]]:
+    """The keys by occasion, and the boluses and changes of rate that dosing records imply."""
+    if events is None:
+        return keys, ()
+    occasions = dosing.divide(keys.series, keys.times, events)
+    time = layout.time_column[0]
+    if len(layout.time_column) == 1 and is_text(cells[time]) and keys.clock.unit:
+        back = np.r_[False, (np.diff(occasions.series) == 0) & (np.diff(keys.times) < 0)]
+        cure = "Count on past midnight, as in 31:00, or add a column with the day to time_column."
+        cells.refuse(
+            time, back & spells(cells[time], r"\d\d?:.*"), f"{{}} is earlier than the row before. {cure}"
+        )
+    hour = HOUR if keys.clock.dates else HOUR / (keys.clock.unit or HOUR)
+    return keys.by_occasion(occasions, cells), dosing.write_out(cells, events, occasions, layout.run_in, hour)
