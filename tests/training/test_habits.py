@@ -81,6 +81,14 @@ def checkpoint(tmp_path_factory):
 
 
 class BringsItsAverage(NJODE):
+    def build(self, schema):
+        super().build(schema)
+        self.register_buffer("steps", torch.tensor(0))
+
+    def loss(self, batch):
+        self.steps += self.training
+        return super().loss(batch)
+
     def configure_callbacks(self):
         return EMAWeightAveraging(decay=0.8)
 
@@ -96,6 +104,7 @@ def test_ema_averages_the_weights_and_saves_them(kind, tmp_path):
     for step in diary.steps[1:]:
         expected = 0.8 * expected + 0.2 * step
     assert_close(weights(model), expected)
+    assert kind is NJODE or model.steps == len(diary.steps)
     assert_close(weights(Forecaster.load_from_checkpoint(tmp_path / "model.ckpt")), expected)
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import WeightAveraging
 
 from lightning_njode.core import progress
 from lightning_njode.models.base.optimization import PlateauSteps
@@ -22,6 +23,10 @@ class Readiness(Callback):
         # Lightning sets the model up last, but weight averaging copies it in its own `setup`.
         if not getattr(pl_module, "_bound", True):
             pl_module.setup(stage)
+        if not all(buffer.is_floating_point() for buffer in pl_module.buffers()):
+            for callback in vars(trainer)["callbacks"]:
+                if isinstance(callback, WeightAveraging):
+                    callback._use_buffers = False  # copy them: an average would round counts and indices down
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
         """A loaded model is in evaluation mode. Only the parts that are frozen stay so."""
