@@ -7,12 +7,12 @@ model:
     width: 64
     depth: 1
     activation: silu
-    signature_level: 2
+    signature_level: 1
     signature: {memory: 0.3, compress: true}
     inputs: {squash: false, age: false}
     architecture: {readout_depth: 0, jump_residual: false, gain: 0.5}
     optimization: {lr: 0.003, weight_decay: 0.3, schedule: constant}
 monitor: val/held_out
-patience: 6
+patience: 5
 trainer:
-  max_epochs: 50
+  max_epochs: 40

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from lightning_njode.core import Schema, SeriesSet, require, require_choice, require_positive
+from lightning_njode.core import Schema, SeriesSet, require, require_choice, require_positive, side_by_side
 from lightning_njode.datamodules.base import SeriesDataModule, Splits
 from lightning_njode.datamodules.table.profile import schema_of
 from lightning_njode.datamodules.table.splitting import in_windows, split_by_series, split_by_time
@@ -113,7 +113,7 @@ class TableDataModule(SeriesDataModule):
             variable_column or not (variables or max_variables),
             "variables and max_variables choose from a long table. Set variable_column, or use value_columns.",
         )
-        self.path, self.split = path, split or ("series" if id_column else "time")
+        self.path, self.split = path, split or (None if id_column else "time")
         self.fractions, self.window = (val_fraction, test_fraction), window or (256 if id_column else 64)
         self.horizon = horizon
         self.seasons = (
@@ -157,15 +157,13 @@ class TableDataModule(SeriesDataModule):
 
     def load(self) -> tuple[Schema, Splits]:
         self.table = table = self._without_untrained(read_table(self.source(), self.layout))
-        splits = self.divide(table)
+        self.split, splits = self._split_of(table), self.divide(table)
         for name, split in splits.items():
             require(
                 (split.history.lengths > 1).any(),
                 f"{table.source}: no series in the {name} set has two times. Check id_column, or give more data.",
             )
-        horizon = None if self.horizon is None else _in_unit("horizon", self.horizon, table)
-        seasons = [_in_unit("seasons", period, table) for period in self.seasons]
-        schema = schema_of(table, splits["train"], horizon, seasons)
+        schema = schema_of(table, splits["train"], self.horizon, self.seasons)
         tested = int((splits["test"].history.lengths - splits["test"].unscored_rows()).sum())
         log.info(
             f"{table.source}: forecasting {', '.join(v.name for v in schema.channels if v.scored)}. The split by "
@@ -204,19 +202,23 @@ class TableDataModule(SeriesDataModule):
         return self.path
 
     def divide(self, table: Table) -> Splits:
-        if self.split == "test":
+        split = self._split_of(table)
+        if split == "test":
             return dict.fromkeys(("train", "val", "test"), table.series)
-        if self.split == "series":
+        if split == "series":
             return split_by_series(table.series, *self.fractions, self.seed, table.people)
         return split_by_time(table.series, *self.fractions)
 
+    def _split_of(self, table: Table) -> Any:
+        """Series that run side by side for many horizons are forecast into their own future."""
+        if self.split is None and self.horizon is not None:
+            horizon = read_span("horizon", self.horizon, table.clock)
+            if len(table.series) < 3 or side_by_side(table.series, horizon):
+                return "time"
+        return self.split or "series"
+
     def label_rows(self, series: np.ndarray, times: np.ndarray) -> pd.DataFrame:
         return self.table.label_rows(series, times)
-
-
-def _in_unit(name: str, span: Any, table: Table) -> Any:
-    """`2h` as a number, for times that are elapsed and no dates."""
-    return span if table.clock.dates else read_span(name, span, table.clock)
 
 
 def _listed(value: Any) -> list[str]:

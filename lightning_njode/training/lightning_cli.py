@@ -6,7 +6,7 @@ import yaml
 from lightning import LightningDataModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from lightning_njode.core import require
+from lightning_njode.core import Schema, checkpoints, require
 from lightning_njode.datamodules import SeriesDataModule
 from lightning_njode.models.base import Forecaster
 from lightning_njode.training.arguments import with_configs_read
@@ -82,6 +82,10 @@ class TrainingCLI(LightningCLI):
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         if self._data is not None:
             self.datamodule = self._data
+        if self.config.ckpt_path and hasattr(self.datamodule, "read_like"):
+            stored = checkpoints.description_of(checkpoints.read_checkpoint(self.config.ckpt_path))["schema"]
+            if stored is not None:
+                self.datamodule.read_like(Schema.from_dict(stored))
         options, folder, selection = self.config, self._folder.path, []
         given = dict(self.config_init["trainer"].items(branches=False)) | kwargs
         if self.command == "fit":

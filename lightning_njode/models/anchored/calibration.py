@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import torch
+from scipy.optimize import nnls
 from scipy.special import stdtrit
 from torch import Tensor, nn
 
@@ -26,7 +27,7 @@ class Calibration(nn.Module):
 
     def __init__(self, channels: int) -> None:
         super().__init__()
-        self.register_buffer("blend", torch.tensor([1.0, 0.0]).repeat(channels, 1))
+        self.register_buffer("blend", torch.tensor([1.0, 0.0, 0.0]).repeat(channels, 1))
         self.register_buffer("shape", torch.tensor(_DEFAULT_SHAPE).repeat(channels, 1))
 
     def forward(self, said: Said) -> tuple[Tensor, Tensor]:
@@ -36,20 +37,21 @@ class Calibration(nn.Module):
             self.shape < 0, below[..., None], above[..., None]
         )
 
-    def fit(self, said: Said, change: Tensor, mask: Tensor, forward: bool) -> Tensor:
+    def fit(self, said: Said, change: Tensor, mask: Tensor, weights: Tensor, forward: bool) -> Tensor:
         """Returns the score that chooses an epoch: logarithms of the held-out squared error and quantile loss.
 
         Errors in a few stretches of time, `forward`, say less about the next than those of many series say about
         a new one. So they move the blend less, and the distribution is a little wider than they were.
         """
-        even, levels, scores = change.new_full((2,), 0.5), change.new_tensor(laws.LEVELS), []
+        even, levels, scores = (
+            change.new_tensor([0.4, 0.4, 0.2] if said.changes[..., 2].any() else [0.5, 0.5, 0]),
+            change.new_tensor(laws.LEVELS),
+            [],
+        )
         for channel in mask.any(0).nonzero()[:, 0].tolist():
             own = mask[:, channel]
             x, y, reaches = said.changes[own, channel], change[own, channel], _reaches(said)[own, channel]
-            residuals = y - x @ even
-            penalty = (0.5 * forward + 50 / len(y)) * residuals.square().sum() + 1e-9
-            gram = (x.T @ x).double() + penalty * torch.eye(2).to(x)
-            self.blend[channel] = (even + torch.linalg.solve(gram, (x.T @ residuals).double())).clamp(min=0)
+            self.blend[channel] = _blend(x, y, weights[own, channel], even, 0.5 * forward + 50 / len(y))
             errors = y - x @ self.blend[channel]
             relative = errors / torch.where(errors < 0, *reaches.T)
             self.shape[channel] = _shape(relative, levels) * (WIDER if forward else NARROWER)
@@ -57,11 +59,21 @@ class Calibration(nn.Module):
                 self.shape[channel] < 0, *reaches[..., None].unbind(1)
             )
             pinball = (misses * (levels - (misses < 0).to(levels))).mean()
-            scores.append((errors.square().mean() + 1e-6).log() / 2 + (pinball + 1e-3).log() / 2)
+            scores.append(
+                ((weights[own, channel] * errors**2).mean() + 1e-6).log() / 2 + (pinball + 1e-3).log() / 2
+            )
         return torch.stack(scores).mean() if scores else change.new_zeros(())
 
 
 WIDER, NARROWER = 1.08, 0.98
+
+
+def _blend(x: Tensor, y: Tensor, weights: Tensor, even: Tensor, caution: float) -> Tensor:
+    """Least squares without negative shares, drawn towards the shares `even`."""
+    x, y = x * weights.sqrt()[:, None], y * weights.sqrt()
+    pull = (caution * (y - x @ even).square().sum() + 1e-9).sqrt()
+    system = torch.cat([x, pull * torch.eye(len(even)).to(x)]), torch.cat([y, pull * even])
+    return x.new_tensor(nnls(*(part.double().nan_to_num().cpu().numpy() for part in system))[0])
 
 
 def _reaches(said: Said) -> Tensor:

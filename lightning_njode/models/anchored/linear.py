@@ -61,11 +61,10 @@ class LinearPath(nn.Module):
             self._fit_course(own[among], y[among], channel)
             terms, weights = self._terms(own[among], channel)
             self.scales[channel] = weights / terms.square().mean(0).sqrt().clamp(min=0.1)
-            relative_unit = (
-                (1 / own.shared_unit[:, channel]).clamp(0.2, 5) if comparable else torch.ones_like(y)
-            )
             own_folds = Folds(*(part[rows] for part in folds))
-            self.coefficients[channel] = _ridge(self._design(own, channel), y, own_folds, relative_unit)
+            self.coefficients[channel] = _ridge(
+                self._design(own, channel), y, own_folds, self.error_weights(own)[:, channel]
+            )
 
     def _fit_course(self, pairs: Pairs, change: Tensor, channel: int) -> None:
         last = pairs.last[:, channel]
@@ -113,10 +112,18 @@ class LinearPath(nn.Module):
         weights = torch.cat([weight * size.new_ones(terms.shape[1]) for terms, weight in groups])
         return torch.cat([terms.to(size) for terms, _ in groups], 1), weights
 
+    def error_weights(self, pairs: Pairs) -> Tensor:
+        """For squared errors in each pair's own unit, [N, D]. Among comparable series, large ones count for more."""
+        return (1 / pairs.shared_unit).clamp(0.2, 5).where(self.comparable, 1)
+
+    def course_at(self, ages: Tensor) -> Tensor:
+        """Each channel's usual value, [..., D]."""
+        return self._age_basis(ages) @ self.course.T.to(ages)
+
     def _against_course(self, pairs: Pairs, channel: int) -> Tensor:
         """How the usual course moves, how far the series is from it, their product, and how it has moved."""
         ages = torch.cat([pairs.ages, pairs.ages[:, :1] / 2], 1)
-        now, later, earlier = (self._age_basis(ages) @ self.course[channel].to(ages)).unbind(1)
+        now, later, earlier = self.course_at(ages)[..., channel].unbind(1)
         off = pairs.last[:, channel] - now
         terms = torch.stack([later - now, off, (later - now) * softly(off, 1), earlier - now], 1)
         return softly(terms / pairs.unit[:, channel, None], 8)

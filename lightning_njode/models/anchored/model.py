@@ -13,6 +13,7 @@ from lightning_njode.models.anchored.calibration import Calibration, Said
 from lightning_njode.models.anchored.examples import Examples, Lesson, Outcomes, collect, outcomes_of
 from lightning_njode.models.anchored.folds import everything, make_folds, parts_of
 from lightning_njode.models.anchored.horizon import usual_horizon
+from lightning_njode.models.anchored.kriging import Kriging
 from lightning_njode.models.anchored.linear import LinearPath
 from lightning_njode.models.anchored.network import MIXTURES, Branch, Standardiser
 from lightning_njode.models.anchored.output import forecast_from
@@ -28,8 +29,9 @@ from lightning_njode.numerics import Schedule
 log = logging.getLogger(__name__)
 
 _CHECKED_PAIRS = 10_000  # after every epoch
-_RECENT_ROWS = int(__import__("os").environ.get("RR", 6))
-_PAIRS_AT_ONCE = 20_000
+_RECURRENT_ROWS = 6
+_KRIGED_ROWS, _KRIGED_VALUES = 16, 42  # at most
+_PAIRS_AT_ONCE = 5000
 _LARGE_ERROR = 6.0  # in usual errors; beyond it the loss grows linearly
 
 
@@ -81,9 +83,10 @@ class AnchoredPDNJODE(PDNJODE):
         stock, example, members = self.cell, self._example(), self.members
         del self.cell  # each member has its own
         self.standardiser, self.linear = (
-            Standardiser(example, schema.dates),
+            Standardiser(example, schema.dates, _RECURRENT_ROWS if self.recurrent else 1),
             LinearPath(example, members, schema.dates),
         )
+        self.kriging = Kriging(len(schema.channels))
         self.branches = nn.ModuleList(self._make_branch(stock, levels=i % 2 == 0) for i in range(members))
         self.averaged = copy.deepcopy(self.branches).requires_grad_(False)
 
@@ -145,9 +148,32 @@ class AnchoredPDNJODE(PDNJODE):
             changes, reaches = (torch.stack(part).mean(0) for part in zip(*outputs, strict=True))
             scales = self.standardiser.error_scales
             return Said(
-                torch.stack([changes * scales, self.linear(pairs)[members].mean(0)], -1),
+                torch.stack([changes * scales, self.linear(pairs)[members].mean(0), self._kriged(pairs)], -1),
                 reaches + scales.log()[:, None],
             )
+
+    def _kriged(self, pairs: Pairs) -> Tensor:
+        if not self._kriges:
+            return torch.zeros_like(pairs.size)
+        times, deviations, course = self._deviations(pairs, torch.zeros_like(pairs.size))
+        return ((course + self.kriging(times, deviations) - pairs.last) / pairs.unit).to(pairs.size)
+
+    def _deviations(self, pairs: Pairs, change: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        rows = self._kriged_rows
+        times = torch.cat([-pairs.recent_ago[:, -rows:], pairs.lead[:, None]], 1) * self._horizon
+        values = pairs.last[:, None] + pairs.unit[:, None] * torch.cat(
+            [pairs.recent[:, -rows:], change[:, None]], 1
+        )
+        course = self.linear.course_at(pairs.ages[:, :1] + times)
+        return times / (self.schema.time_unit / 10), (values - course).to(times), course[:, -1]
+
+    @property
+    def _kriges(self) -> bool:
+        return bool(self.linear.comparable) and self._kriged_rows > 1
+
+    @property
+    def _kriged_rows(self) -> int:
+        return min(_KRIGED_VALUES // len(self.schema.channels), _KRIGED_ROWS)
 
     def _run_cell(self, cell: Cell, schedule: Schedule, arrivals: Arrivals) -> Outputs:
         return (
@@ -162,7 +188,7 @@ class AnchoredPDNJODE(PDNJODE):
             self.units,
             self.features,
             self._horizon,
-            _RECENT_ROWS if self.recurrent else 1,
+            max(_RECURRENT_ROWS, self._kriged_rows),
             cast(torch.dtype, self.dtype),
         )
         return Summaries(setting, batch.to(self.units.step.device), memory)
@@ -215,6 +241,13 @@ class AnchoredPDNJODE(PDNJODE):
         comparable = not forward and not (self.schema.dates and side_by_side(data, self._horizon))
         with self.evaluating():
             self.linear.cpu().fit(pairs, outcomes.change, outcomes.mask, folds, comparable)
+            if self._kriges:
+                rows = first.nonzero()[:20_000, 0]
+                self.kriging.cpu().fit(
+                    *self._deviations(
+                        pairs[rows], outcomes.change[rows].where(outcomes.mask[rows], torch.nan)
+                    )[:2]
+                )
             if not self.fitted:
                 sample = first.nonzero()[:_PAIRS_AT_ONCE, 0]
                 errors = outcomes.change[sample] - self.linear(pairs[sample])[0]
@@ -281,7 +314,8 @@ class AnchoredPDNJODE(PDNJODE):
         change, mask = (
             torch.cat([getattr(outcomes, name) for *_, outcomes in checks]) for name in ("change", "mask")
         )
-        return self.calibration.fit(said, change, mask, held_out.forward)
+        weights = torch.cat([self.linear.error_weights(pairs) for _, pairs, _ in checks])
+        return self.calibration.fit(said, change, mask, weights, held_out.forward)
 
     def validation_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Any] | None:
         """While training, each validation batch is summarised only once."""

@@ -36,9 +36,9 @@ class Standardiser(nn.Module):
     term_scales: Tensor  # [D, terms]
     error_scales: Tensor  # [D], the usual error in a pair's own unit
 
-    def __init__(self, example: Pairs, dates: bool) -> None:
+    def __init__(self, example: Pairs, dates: bool, rows: int) -> None:
         super().__init__()
-        self.dates = dates
+        self.dates, self.rows = dates, rows
         self.register_buffer("timed", torch.tensor(False))
         origin, later, terms = self._raw(example)
         self.sizes = origin.shape[-1], later.shape[-1]
@@ -63,8 +63,9 @@ class Standardiser(nn.Module):
         centre, scale, lowest, highest = self.ranges
         x = ((torch.cat(features, 1).clamp(lowest, highest) - centre) / scale).to(terms)
         origin, later = x.split(self.sizes, 1)
-        gaps = torch.cat([pairs.recent_gaps, pairs.lead[:, None]], 1).clamp(max=1)
-        return Inputs(origin, later, terms / self.term_scales, pairs.recent_values, gaps)
+        times = torch.cat([-pairs.recent_ago[:, -self.rows :], pairs.lead[:, None]], 1)
+        gaps = times.diff(prepend=times[:, :1]).clamp(0, 1)
+        return Inputs(origin, later, terms / self.term_scales, softly(pairs.recent[:, -self.rows :], 3), gaps)
 
     def _raw(self, pairs: Pairs) -> tuple[Tensor, Tensor, Tensor]:
         lead = pairs.lead.clamp(max=1)[:, None]

@@ -18,8 +18,8 @@ class Pairs(Tensors):
     own_lead: Tensor  # [N, D], since each channel's last value
     past_terms: Tensor  # [N, D, terms]: averages minus the last value, steps and slopes
     ahead_terms: Tensor  # [N, D, terms]: how seasons and drivers differ at the later time from the past
-    recent_values: Tensor  # [N, rows, D], the latest rows minus the last value; NaN where not measured
-    recent_gaps: Tensor  # [N, rows], before each of them, in horizons
+    recent: Tensor  # [N, rows, D], the latest rows minus the last value; NaN where not measured
+    recent_ago: Tensor  # [N, rows], from each of them to the origin, in horizons
     volatility: Tensor  # [N, D, 4], logarithms
     sampling: Tensor  # [N, D, 4]: 1 / the number of values, then logarithms of the last one's age and of gaps
     size: Tensor  # [N, D], the last value's distance from zero, as a multiple of the usual one

@@ -183,10 +183,8 @@ class Summaries:
             series[:, None], self.recent_starts[at][:, None] + torch.arange(setting.rows, device=last.device)
         ]
         narrow = {
-            "recent_values": softly((recent_rows[..., 1:] - last[:, None]) / unit[:, None], 3),
-            "recent_gaps": (
-                recent_rows[..., 0].diff(prepend=recent_rows[:, :1, 0]) / setting.horizon
-            ).nan_to_num(),
+            "recent": (recent_rows[..., 1:] - last[:, None]) / unit[:, None],
+            "recent_ago": ((origin[:, None] - recent_rows[..., 0]) / setting.horizon).nan_to_num(),
             "lead": (later - origin) / setting.horizon,
             "own_lead": ((later[:, None] - self.seen[at]) / setting.horizon).nan_to_num(1.0),
             "past_terms": softly(torch.cat(past, -1) / unit[..., None], 8),

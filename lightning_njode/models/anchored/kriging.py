@@ -1,0 +1,75 @@
+"""The Gaussian path to the output: the best linear forecast from the latest rows, under a fitted covariance.
+
+Deviations from each channel's usual course are taken to be a mixture of damped oscillations, seen through noise. That
+has few parameters and treats gaps and unmeasured channels exactly, so it does well on noisy, sparse panels.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from lightning_njode.numerics import joint_nll
+
+_STEPS, _BATCH = 200, 96
+_MOST_MODES = 12
+
+
+class Kriging(nn.Module):
+    """Times are [N, rows] in usual gaps, and deviations [N, rows, D] with NaN where nothing was measured."""
+
+    rates: Tensor  # [2, modes]: the logarithms of the decay rates, and the frequencies
+    loadings: Tensor  # [2, modes, D], real and imaginary
+    log_noise: Tensor  # [D]
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        modes = min(2 * channels + 2, _MOST_MODES)
+        frequencies = torch.linspace(0, 1, modes) ** 2
+        self.register_buffer("rates", torch.stack([torch.linspace(-4, 0, modes), frequencies]))
+        loadings = torch.randn(2, modes, channels, generator=torch.Generator().manual_seed(0))
+        self.register_buffer("loadings", loadings * (0.4 / modes) ** 0.5)
+        self.register_buffer("log_noise", torch.full((channels,), -1.0))
+
+    def forward(self, times: Tensor, deviations: Tensor) -> Tensor:
+        """The expected deviation [N, D] in the last row, from the others."""
+        channels = deviations.shape[-1]
+        covariance = _covariance(times, self.rates, self.loadings, self.log_noise)
+        past = deviations[:, :-1].flatten(1)
+        seen = ~past.isnan()
+        among = covariance[:, :-channels, :-channels] * (seen[:, None] & seen[..., None]) + torch.diag_embed(
+            ~seen
+        )
+        weights = torch.cholesky_solve(past.nan_to_num()[..., None], torch.linalg.cholesky_ex(among).L)
+        return (covariance[:, -channels:, :-channels] @ weights)[..., 0]
+
+    def fit(self, times: Tensor, deviations: Tensor) -> None:
+        """By maximum likelihood."""
+        generator = torch.Generator().manual_seed(0)
+        with torch.enable_grad():
+            free = [buffer.clone().requires_grad_() for buffer in self.buffers()]
+            optimizer = torch.optim.Adam(free)
+            for step in range(_STEPS):
+                rows = torch.randint(len(times), (_BATCH,), generator=generator)
+                x = deviations[rows].flatten(1)
+                optimizer.zero_grad()
+                joint_nll(
+                    x.nan_to_num(), ~x.isnan(), torch.zeros_like(x), _covariance(times[rows], *free)
+                ).mean().backward()
+                optimizer.param_groups[0]["lr"] = 0.06 * (1 - step / _STEPS)
+                optimizer.step()
+        for buffer, fitted in zip(self.buffers(), free, strict=True):
+            buffer.copy_(fitted.detach())
+
+
+def _covariance(times: Tensor, rates: Tensor, loadings: Tensor, log_noise: Tensor) -> Tensor:
+    """Of all rows' channels, [N, rows * D, rows * D]."""
+    (count, rows), (real, imaginary) = times.shape, loadings
+    lags = (times[:, :, None] - times[:, None])[..., None]
+    kept, turned = (-lags.abs() * rates[0].exp()).exp(), lags * rates[1]
+    in_phase = real[:, :, None] * real[:, None] + imaginary[:, :, None] * imaginary[:, None]
+    out_of_phase = real[:, :, None] * imaginary[:, None] - imaginary[:, :, None] * real[:, None]
+    blocks = torch.cat([kept * turned.cos(), kept * turned.sin()], -1) @ torch.cat(
+        [in_phase, out_of_phase]
+    ).flatten(1)
+    size = rows * len(log_noise)
+    covariance = blocks.unflatten(-1, in_phase.shape[1:]).transpose(2, 3).reshape(count, size, size)
+    return covariance + torch.diag_embed(((2 * log_noise).exp() + 1e-3).repeat(rows))
