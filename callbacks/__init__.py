@@ -5,7 +5,10 @@ from lightning import Callback
 from lightning_njode.callbacks.accuracy import EvaluationMetric, ForecastError, LossComparison
 from lightning_njode.callbacks.calibration import Calibration
 from lightning_njode.callbacks.classification import Classification
+from lightning_njode.callbacks.dependence import Dependence
+from lightning_njode.callbacks.drawing import MOST_CHANNELS as MOST_CHANNELS
 from lightning_njode.callbacks.drawing import MOST_SERIES as MOST_SERIES
+from lightning_njode.callbacks.drawing import new_figure as new_figure
 from lightning_njode.callbacks.drawing import plot_forecasts as plot_forecasts
 from lightning_njode.callbacks.drawing import save_figure as save_figure
 from lightning_njode.callbacks.drawing import spanning_times as spanning_times
@@ -16,6 +19,7 @@ from lightning_njode.callbacks.scores import Scores
 __all__ = [
     "Calibration",
     "Classification",
+    "Dependence",
     "EvaluationMetric",
     "ForecastError",
     "ForecastPlots",
@@ -33,6 +37,7 @@ def default_callbacks() -> list[Callback]:
         EvaluationMetric,
         ForecastError,
         Calibration,
+        Dependence,
         Classification,
         ForecastPlots,
         PredictionWriter,

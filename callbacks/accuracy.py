@@ -65,7 +65,7 @@ class ForecastError(Scores):
     def measure(self, model: Any, batch: Batch, outputs: dict[str, Any]) -> Iterator[Contribution]:
         targets, schema = outputs["targets"], model.schema
         mask, mean = (
-            targets.mask & schema.per_channel("scored", targets.mask),
+            targets.exact & schema.per_channel("scored", targets.mask),
             schema.per_channel("mean", batch.values),
         )
         last = batch.last_values(targets.measured_until, torch.full_like(mean, torch.nan))

@@ -17,7 +17,8 @@ _LEVELS = (10, 20, 30, 40, 50, 60, 70, 80, 90, 95, 99)
 class Calibration(Scores):
     """`nll` and `crps` per observed entry, in the data's units, and `coverage_90` of the central interval.
 
-    The test set also gets a plot of coverage against its nominal level.
+    Censored values count in `nll` alone, as bounds. The test set also gets a plot of coverage against its
+    nominal level.
     """
 
     def names(self, model: Any) -> Sequence[str]:
@@ -27,12 +28,13 @@ class Calibration(Scores):
         forecast, targets = outputs["forecast"], outputs["targets"]
         if forecast.variance is None:
             return
-        mask = targets.mask & model.schema.per_channel("scored", targets.mask)
-        yield "nll", *sum_and_count(forecast.nll(targets.values), mask)
-        yield "crps", *sum_and_count(forecast.crps(targets.values), mask)
+        scored = model.schema.per_channel("scored", targets.mask)
+        yield "nll", *sum_and_count(forecast.nll(targets.values, targets.censored), targets.mask & scored)
+        exact = targets.exact & scored
+        yield "crps", *sum_and_count(forecast.crps(targets.values), exact)
         narrowest = (
-            2 * forecast.cdf(targets.values)[mask] - 1
-        ).abs()  # the interval that just holds each value
+            1 - forecast.tail_probability(targets.values)[exact]
+        )  # the interval that just holds each value
         for level in _LEVELS:
             yield f"coverage_{level}", (narrowest <= level / 100).sum(), len(narrowest)
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_SERIES, MOST_CHANNELS = 3, 4
-_DOSE_HEIGHT = 0.1
+_DOSE_HEIGHT, _MOST_PATHS = 0.1, 30
 
 
 def new_figure(rows: int = 1, columns: int = 1) -> tuple["Figure", Any]:
@@ -43,6 +43,15 @@ def spanning_times(batch: Batch, end: Tensor, points: int = 200) -> Tensor:
     return torch.cat([grid, batch.times, earlier], 1).sort(1).values
 
 
+def _on_axis(column: pd.Series) -> np.ndarray:
+    """A time column as matplotlib takes it. Durations become hours."""
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.start_time.to_numpy()
+    if column.dtype.kind == "m":
+        return column.dt.total_seconds().to_numpy() / 3600
+    return (column.dt.tz_localize(None) if column.dtype.kind == "M" else column).to_numpy()
+
+
 def plot_forecasts(
     batch: Batch,
     times: Tensor,
@@ -50,18 +59,17 @@ def plot_forecasts(
     schema: Schema,
     label: Labeller,
     level: float = 0.9,
+    paths: pd.DataFrame | None = None,
 ) -> "Figure":
-    """A column for each series and a row for each of the most observed output channels."""
+    """A column for each series and a row for each of the most observed output channels.
+
+    Sampled `paths` have the columns `series`, `at`, `variable`, `path` and `value`.
+    """
     batch, forecast, times = batch.to("cpu"), forecast.to("cpu"), times.cpu()
     ids = np.arange(len(batch)) if batch.ids is None else batch.ids.numpy()
 
     def to_axis(stamps: Tensor) -> np.ndarray:
-        column = label(np.full(len(stamps), ids[0]), stamps.numpy()).iloc[:, -1]
-        if isinstance(column.dtype, pd.PeriodDtype):
-            return column.dt.start_time.to_numpy()
-        if column.dtype.kind == "m":
-            return column.dt.total_seconds().to_numpy() / 3600
-        return (column.dt.tz_localize(None) if column.dtype.kind == "M" else column).to_numpy()
+        return _on_axis(label(np.full(len(stamps), ids[0]), stamps.numpy()).iloc[:, -1])
 
     counts = batch.mask.sum((0, 1)).tolist()
     outputs = [i for i, channel in enumerate(schema.channels) if channel.scored]
@@ -78,6 +86,15 @@ def plot_forecasts(
                     at, band[0][entry], band[1][entry], color="C0", alpha=0.2, lw=0, label=legend
                 )
             axis.plot(at, forecast.mean[entry], color="C0", label="prediction")
+            if paths is not None:
+                own = paths[
+                    (paths["series"] == ids[series]) & (paths["variable"] == schema.channels[channel].name)
+                ]
+                lines = own[own["path"] < _MOST_PATHS].pivot_table("value", "at", "path")
+                drawn = axis.plot(
+                    to_axis(torch.tensor(lines.index)), lines.to_numpy(), color="C1", alpha=0.4, lw=0.7
+                )
+                drawn[0].set_label("sampled paths")
             if batch.truth is not None:
                 grid = to_axis(batch.truth.times[series])
                 axis.plot(

@@ -10,7 +10,7 @@ if not (_Path(__file__).parent / "datamodules").is_dir():
 
 if _typing.TYPE_CHECKING:
     from lightning_njode.core import Batch, Forecast, InputError, NumericalError, Schema
-    from lightning_njode.inference import Stream, forecast
+    from lightning_njode.inference import Stream, backtest, forecast, sample
     from lightning_njode.models import (
         NESDE,
         NJODE,
@@ -36,8 +36,10 @@ __all__ = [
     "NumericalError",
     "Schema",
     "Stream",
+    "backtest",
     "fit",
     "forecast",
+    "sample",
 ]
 
 _ROOMS = ("core", "models", "datamodules", "callbacks", "inference", "training")

@@ -41,6 +41,7 @@ MODELS = {
     "njode": lambda: NJODE(**SMALL),
     "njode_torch": lambda: NJODE(**SMALL, fast=False, solver="rk4", variance=True),
     "njode_independent_gaps": lambda: NJODE(**SMALL, fast=False, inputs=Inputs(impute=False)),
+    "njode_flexible": lambda: NJODE(**SMALL, variance="flexible"),
     "njode_moments": lambda: NJODE(**SMALL, variance="moments"),
     "pdnjode": lambda: PDNJODE(**SMALL, solver="midpoint", signature_level=3),
     "pdnjode_rich": lambda: PDNJODE(

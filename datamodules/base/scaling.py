@@ -33,6 +33,12 @@ def fit_schema(
     variables = [
         _standard(name, values[rows, i][mask[rows, i]], name in log, trim) for i, name in enumerate(channels)
     ]
+    if "censored" in train.history.columns:
+        sides = train.history.columns["censored"]
+        variables = [
+            _with_marginal(v, *(part[rows, i][mask[rows, i]].numpy() for part in (values, sides)))
+            for i, v in enumerate(variables)
+        ]
     if not standardize:
         variables = [replace(variable, center=0.0, scale=1.0) for variable in variables]
     features = (
@@ -82,6 +88,28 @@ def _standard(
     center = float(x.mean())
     scale = float(x.std()) if np.ptp(x) > 1e-14 * abs(center) else if_constant * (abs(center) or 1.0)
     return Variable(name, center, scale, log, float(raw.mean()))
+
+
+def _with_marginal(variable: Variable, values: np.ndarray, sides: np.ndarray) -> Variable:
+    """Fit a normal and a log-normal law with the censored values as bounds, and keep the likelier."""
+    from scipy.stats import CensoredData, norm  # slow to import
+
+    values, sides = (column[:: len(values) // 20_000 + 1] for column in (values, sides))
+    if not sides.any() or not np.ptp(values):
+        return variable
+    fits = []
+    for logged in [True] if variable.log else [False, True] if values.min() > 0 else [False]:
+        x = np.log(values) if logged else values
+        z = (x - x.mean()) / x.std()
+        exact, below, above = (z[np.sign(sides) == side] for side in (0, -1, 1))
+        law = norm(*norm.fit(CensoredData(exact, left=below, right=above)))
+        stretch = np.log(x.std() * values[sides == 0] ** logged).sum()
+        likelihood = law.logpdf(exact).sum() - stretch + law.logcdf(below).sum() + law.logsf(above).sum()
+        fits.append(
+            (likelihood, logged, (float(x.mean() + x.std() * law.mean()), float(x.std() * law.std())))
+        )
+    _, skewed, marginal = max(fits)
+    return replace(variable, marginal=marginal, skewed=skewed)
 
 
 def _sized(name: str, column: Tensor) -> Variable:

@@ -50,6 +50,7 @@ class TableDataModule(SeriesDataModule):
         context_columns: Facts about a series. Text is categorical.
         categorical_columns: Context or known columns whose numbers are categories.
         log_columns: Positive, skewed values to model on the log scale.
+        count_columns: Values that are whole numbers from zero.
         missing_values: Further codes that mean "no value", such as -200.
         nonmem: Read dosing records, as NONMEM and nlmixr2 keep them. By default, if the columns look like it.
         run_in: How many earlier doses stand for steady state.
@@ -84,6 +85,7 @@ class TableDataModule(SeriesDataModule):
         context_columns: Names = None,
         categorical_columns: Names = None,
         log_columns: Names = None,
+        count_columns: Names = None,
         missing_values: list[float | str] | float | str | None = None,
         nonmem: bool | None = None,
         run_in: int = 10,
@@ -135,6 +137,7 @@ class TableDataModule(SeriesDataModule):
             context_columns=_listed(context_columns),
             categorical_columns=_listed(categorical_columns),
             log_columns=_listed(log_columns),
+            count_columns=_listed(count_columns),
             missing_values=_listed(missing_values),
             nonmem=nonmem,
             run_in=run_in,

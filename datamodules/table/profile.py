@@ -35,7 +35,10 @@ def schema_of(table: Table, train: SeriesSet, horizon: Any, periods: Sequence[An
     )
     channels = tuple(
         replace(
-            v, scored=not among(v.name, layout.input_columns), fed=not among(v.name, layout.output_columns)
+            v,
+            count=among(v.name, layout.count_columns),
+            scored=not among(v.name, layout.input_columns),
+            fed=not among(v.name, layout.output_columns),
         )
         for v in schema.channels
     )

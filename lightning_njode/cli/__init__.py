@@ -11,6 +11,8 @@ _COMMANDS = {
     "test": "score a checkpoint on the test set",
     "predict": "write a checkpoint's forecasts of the test set",
     "forecast": "forecast from a checkpoint and a table of your own",
+    "sample": "draw whole futures from a checkpoint and a table",
+    "backtest": "forecast a table from its own past, beside what happened",
     "configs": "list the bundled configs",
 }
 

@@ -2,15 +2,14 @@
 
 import logging
 import sys
-from collections.abc import Collection
 from pathlib import Path
 
-from lightning_njode.cli.forecast import run_forecast
+from lightning_njode.cli.inference import FUNCTIONS, run_inference
 from lightning_njode.core import NumericalError, require, suggestion
 from lightning_njode.training import explain, run_command
 
 
-def dispatch(command: str, options: list[str], known: Collection[str]) -> None:
+def dispatch(command: str, options: list[str], known: dict[str, str]) -> None:
     if str(Path.cwd()) not in sys.path:  # so that a config can name a class in the user's own file
         sys.path.append(str(Path.cwd()))
     _report_plainly()
@@ -19,8 +18,8 @@ def dispatch(command: str, options: list[str], known: Collection[str]) -> None:
             command in known,
             f"There is no command {command!r}.{suggestion(command, known)} See `njode --help`.",
         )
-        if command == "forecast":
-            run_forecast(options)
+        if command in FUNCTIONS:
+            run_inference(command, known[command], options)
         else:
             run_command([command, *options])
     except Exception as error:

@@ -15,7 +15,15 @@ from lightning_njode.core.tensors import Tensors
 from lightning_njode.numerics import forward_fill
 
 # The columns of a batch that have one entry for each row, and what they are padded with.
-PADDING = {"values": 0, "mask": False, "control": math.nan, "dose": 0, "context": math.nan, "known": math.nan}
+PADDING = {
+    "values": 0,
+    "mask": False,
+    "control": math.nan,
+    "dose": 0,
+    "context": math.nan,
+    "known": math.nan,
+    "censored": 0,
+}
 _ORIGINS_PER_TARGET = 4
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -27,9 +35,13 @@ class Targets(Tensors):
     times: Tensor  # [B, Q] float64
     values: Tensor  # [B, Q, D]
     mask: Tensor  # [B, Q, D]
-    origins: Tensor | None = (
-        None  # [B, Q] float64, after which no measurement may be used. By default `times`
-    )
+    origins: Tensor | None = None  # [B, Q] float64, after which no measurement may be used
+    censored: Tensor | None = None  # [B, Q, D], as in `Batch`
+
+    @property
+    def exact(self) -> Tensor:
+        """The mask without the censored values."""
+        return self.mask if self.censored is None else self.mask & (self.censored == 0)
 
     @property
     def measured_until(self) -> Tensor:
@@ -68,6 +80,9 @@ class Batch(Tensors):
     truth: Truth | None = None
     known: Tensor | None = None  # [B, L, known]
     scored_after: Tensor | None = None  # [B] float64; rows up to this time only lead in
+    censored: Tensor | None = (
+        None  # [B, L, D] int8: -1 or 1 where the value is a limit that it lies below or above
+    )
 
     def __post_init__(self) -> None:
         if self.times.dtype != torch.float64 or self.mask.dtype != torch.bool:
@@ -128,7 +143,11 @@ class Batch(Tensors):
             return self.targets
         start = self.starts() if self.scored_after is None else self.starts().maximum(self.scored_after)
         return Targets(
-            just_before(self.times), self.values, self.mask & (self.times > start[:, None])[..., None]
+            just_before(self.times),
+            self.values,
+            self.mask & (self.times > start[:, None])[..., None],
+            None,
+            self.censored,
         )
 
     def ahead(self, horizon: float, origins: Tensor | None = None) -> Targets:
@@ -157,7 +176,10 @@ class Batch(Tensors):
         values, mask = (column.take_along_dim(rows[..., None], 1) for column in (self.values, scored))
         times, starts = just_before(self.times.gather(1, rows)), self.times.gather(1, source)
         final = self.times[:, -1:]
-        return Targets(times.where(real, final), values, mask & real[..., None], starts.where(real, final))
+        censored = None if self.censored is None else self.censored.take_along_dim(rows[..., None], 1)
+        return Targets(
+            times.where(real, final), values, mask & real[..., None], starts.where(real, final), censored
+        )
 
     def starts(self) -> Tensor:
         """The time of each series' first measurement, control or dose, [B]."""

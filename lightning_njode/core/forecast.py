@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_njode.core.errors import InputError, require
 from lightning_njode.core.tensors import Tensors
-from lightning_njode.numerics import laws
+from lightning_njode.numerics import counts, laws
 
 _NODES = 96  # for integrals over the normal score
 
@@ -18,9 +18,9 @@ _NODES = 96  # for integrals over the normal score
 class Forecast(Tensors):
     """Marginal forecasts in the data's units.
 
-    Each is a rising function of a standard normal variable. The function is a straight line unless `knots` bend it.
-    After it come an exponential, a floor at zero and rounding, where they are flagged. The flags in tuples
-    are [D], or empty if no channel is.
+    Each is a rising function of a standard normal variable: `from_normal`, whose inverse is `to_normal`. The function
+    is a straight line unless `knots` bend it. After it come an exponential, a floor at zero and rounding, where they
+    are flagged. The flags in tuples are [D], or empty if no channel is.
     """
 
     mean: Tensor  # [B, Q, D]
@@ -29,20 +29,7 @@ class Forecast(Tensors):
     knots: Tensor | None = None  # [B, Q, D, K], as in `numerics.laws`
     non_negative: Tensor | None = None  # [B, Q, D] bool
     counts: tuple[bool, ...] = ()
-
-    def with_own_moments(self, where: Tensor) -> "Forecast":
-        """The same law, with the mean and variance that it implies `where` [..., D] says."""
-        assert self.variance is not None
-        z, weights = _normal_nodes(self.mean)
-        values = self.from_normal(z).to(weights)
-        mean = values @ weights
-        variance = (values - mean[..., None]) ** 2 @ weights
-        return replace(
-            self,
-            mean=mean.where(where, self.mean),
-            variance=variance.where(where, self.variance),
-            knots=self._knots(),
-        )
+    negative_binomial: tuple[bool, ...] = ()  # counts whose law follows from the mean and variance instead
 
     def from_normal(self, z: Tensor) -> Tensor:
         """The values that have the normal scores `z` [..., M]: [B, Q, D, M]. Normal draws give samples."""
@@ -51,22 +38,39 @@ class Forecast(Tensors):
         logged, floored, counted = (flags[..., None] for flags in self._flags())
         x = torch.where(logged, x.exp(), x)
         x = torch.where(floored | counted, x.clamp(min=0), x)
-        return torch.where(counted, x.round(), x)
+        x = torch.where(counted, x.round(), x)
+        for i, *moments in self._binomials():
+            x[:, :, i] = counts.from_normal(*moments, z.expand_as(x)[:, :, i])
+        return x.to(self.mean)
 
     def to_normal(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """The least and the greatest normal score that give `values`. They differ where a value has a probability."""
         (logged, floored, counted), knots = self._flags(), self._knots()
-        low, high = (
-            laws.to_normal(knots, torch.where(logged, x.clamp(min=0).log(), x))[0]
-            for x in (
-                torch.where(counted, values.ceil() - 0.5, values),
-                torch.where(counted, values.floor() + 0.5, values),
-            )
+        edges = (
+            torch.where(counted, values.ceil() - 0.5, values),
+            torch.where(counted, values.floor() + 0.5, values),
         )
+        low, high = (laws.to_normal(knots, torch.where(logged, x.clamp(min=0).log(), x))[0] for x in edges)
+        for i, *moments in self._binomials():
+            low[:, :, i], high[:, :, i] = (counts.to_normal(*moments, x[:, :, i]) for x in edges)
         bounded = floored | counted
         return low.masked_fill(bounded & (values <= 0), -math.inf), high.masked_fill(
             bounded & (values < 0), -math.inf
         )
+
+    def drawn_between(self, low: Tensor, high: Tensor) -> Tensor:
+        """A draw of each entry, given that it lies from `low` to `high`."""
+        z = laws.score_between(self.to_normal(low)[0], self.to_normal(high)[1], torch.rand_like(low))
+        return self.from_normal(z[..., None])[..., 0].to(low).clamp(low, high)
+
+    def with_own_moments(self, where: Tensor) -> "Forecast":
+        """The same law, with the mean and variance that it implies `where` [..., D] says."""
+        assert self.variance is not None
+        z, weights = _normal_nodes(self.mean, _NODES)
+        values = self.from_normal(z).to(weights)
+        mean = values @ weights
+        variance = (values - mean[..., None]) ** 2 @ weights
+        return replace(self, mean=mean.where(where, self.mean), variance=variance.where(where, self.variance))
 
     def quantiles(self, levels: Sequence[float]) -> Tensor:
         """[B, Q, D, levels]."""
@@ -85,28 +89,32 @@ class Forecast(Tensors):
         return lower, upper
 
     def cdf(self, values: Tensor) -> Tensor:
-        return torch.special.ndtr(self.to_normal(values)[1])
+        return torch.special.ndtr(self.to_normal(values)[1]).to(self.mean)
 
-    def tail_probability(self, values: Tensor) -> Tensor:
+    def tail_probability(self, values: Tensor, censored: Tensor | None = None) -> Tensor:
         """Twice the probability of a value at least as far out on the same side, and at most 1."""
-        low, high = self.to_normal(values)
+        low, high = self._scores_beyond(values, censored)
         return (2 * torch.special.ndtr(torch.minimum(high, -low))).clamp(max=1)
 
-    def nll(self, values: Tensor) -> Tensor:
-        """The negative log density of each entry, or of its probability if it is a count or on the floor."""
+    def nll(self, values: Tensor, censored: Tensor | None = None) -> Tensor:
+        """The negative log density of each entry, or its negative log probability if it has one.
+
+        Counts do, and so do values on the floor, and those that are `censored` as in `Batch`.
+        """
         logged, floored, counted = self._flags()
         z, slope = laws.to_normal(self._knots(), torch.where(logged, values.log(), values))
-        density = (z**2 + math.log(2 * math.pi)) / 2 + (slope * torch.where(logged, values, 1)).log()
-        if self.non_negative is None and not any(self.counts):
-            return density
-        return torch.where(
-            counted | (floored & (values == 0)), -laws.log_normal_mass(*self.to_normal(values)), density
+        nll = (z**2 + math.log(2 * math.pi)) / 2 + (slope * torch.where(logged, values, 1)).log()
+        if self.non_negative is None and not any(self.counts) and censored is None:
+            return nll.to(self.mean)
+        lumped = counted | (floored & (values == 0)) | (False if censored is None else censored != 0)
+        return torch.where(lumped, -laws.log_normal_mass(*self._scores_beyond(values, censored)), nll).to(
+            self.mean
         )
 
     def crps(self, values: Tensor) -> Tensor:
         """The continuous ranked probability score of each entry, E|X - x| - E|X - X'| / 2."""
         if self.knots is not None or self.non_negative is not None or any(self.counts):
-            z, weights = _normal_nodes(values)
+            z, weights = _normal_nodes(values, _NODES // 3 if any(self.negative_binomial) else _NODES)
             errors = values[..., None] - self.from_normal(z)
             return (
                 2 * (errors * (torch.special.ndtr(z) - (errors < 0).to(z))) @ weights
@@ -115,7 +123,23 @@ class Forecast(Tensors):
         signed = 2 * cdf(z) - 1
         normal = scale * (z * signed + (math.sqrt(2) * torch.exp(-(z**2) / 2) - 1) / math.sqrt(math.pi))
         log_normal = values * signed - 2 * self.mean * (cdf(z - scale) + cdf(scale / math.sqrt(2)) - 1)
-        return torch.where(self._flags()[0], log_normal, normal)
+        return torch.where(self._flags()[0], log_normal, normal).to(self.mean)
+
+    def _scores_beyond(self, values: Tensor, censored: Tensor | None) -> tuple[Tensor, Tensor]:
+        low, high = self.to_normal(values)
+        if censored is None:
+            return low, high
+        return high.where(censored > 0, low).masked_fill(censored < 0, -math.inf), low.where(
+            censored < 0, high
+        ).masked_fill(censored > 0, math.inf)
+
+    def _binomials(self) -> list[tuple[int, Tensor, Tensor]]:
+        assert self.variance is not None
+        return [
+            (i, self.mean[:, :, i], self.variance[:, :, i])
+            for i, flag in enumerate(self.negative_binomial)
+            if flag
+        ]
 
     def _flags(self) -> list[Tensor]:
         logged, counted = (
@@ -129,11 +153,11 @@ class Forecast(Tensors):
         if self.variance is None:
             raise InputError("This forecast has no variance. Train the model with variance=True.")
         logged, spread = self._flags()[0], torch.log1p(self.variance / self.mean**2)
-        location = torch.where(logged, self.mean.log() - spread / 2, self.mean)
+        location = torch.where(logged, self.mean.log() - spread / 2, self.mean).double()
         return torch.stack([location, location + torch.where(logged, spread, self.variance).sqrt()], -1)
 
 
-def _normal_nodes(like: Tensor) -> tuple[Tensor, Tensor]:
+def _normal_nodes(like: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Scores and weights that average a function of a standard normal variable."""
-    z = torch.linspace(-4, 4, _NODES, dtype=like.dtype, device=like.device)
+    z = torch.linspace(-4, 4, count, dtype=like.dtype, device=like.device)
     return z, (-(z**2) / 2).softmax(0)

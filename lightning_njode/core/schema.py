@@ -1,5 +1,6 @@
 """What a DataModule tells a model about its data. A checkpoint stores it as plain values."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -27,6 +28,10 @@ class Variable:
     mean: float = 0.0  # of the training data, in its own units: the trivial forecast
     fed: bool = True  # False for an output-only channel
     scored: bool = True  # False for an input-only channel
+    count: bool = False  # whole numbers from zero
+    # For a channel with censored values: the mean and deviation of all its values, or of their logarithms if `skewed`.
+    marginal: tuple[float, float] | None = None
+    skewed: bool = False
 
 
 @dataclass(frozen=True)
@@ -95,15 +100,36 @@ class Schema:
         return constant([getattr(channel, attribute) for channel in self.channels], like)
 
     def scale(self, batch: Batch, dtype: torch.dtype) -> Batch:
-        """The history in model units, with zero under a false mask. Times are left as they are."""
-        values = _scale("values", batch.values, self.channels, batch.mask).to(dtype)
+        """The history in model units, `filled`, and with zero under a false mask. Times are left as they are."""
+        values = _scale("values", self.filled(batch.values, batch.censored), self.channels, batch.mask).to(
+            dtype
+        )
         groups = {"control": self.controls, "dose": self.doses, "context": self.context, "known": self.known}
         covariates: dict[str, Any] = {
             name: _scale(name, getattr(batch, name), variables).to(dtype)
             for name, variables in groups.items()
             if variables or getattr(batch, name) is not None
         }
-        return replace(batch.history(), values=values, **covariates)
+        return replace(batch.history(), values=values, censored=None, **covariates)
+
+    def bounds(self, values: Tensor, censored: Tensor) -> tuple[Tensor, Tensor]:
+        """The least and the most that each of `values` [..., D] can be."""
+        positive = (self.per_channel("skewed", values) + self.per_channel("log", values) > 0) & (values > 0)
+        least = torch.where(positive, 1e-6 * values, -torch.inf)
+        return least.where(censored < 0, values), values.masked_fill(censored > 0, torch.inf)
+
+    def filled(self, values: Tensor, censored: Tensor | None) -> Tensor:
+        """What models are fed: in place of each limit, the mean of the channel's values that lie beyond it."""
+        if censored is None:
+            return values
+        mean, std = constant([v.marginal or (v.center, v.scale) for v in self.channels], values).unbind(-1)
+        logged = constant([v.skewed or v.log for v in self.channels], values, torch.bool) & (values > 0)
+        z = (torch.where(logged, values.log(), values) - mean) / std * censored
+        shifted = z - censored * std
+        tail = torch.special.log_ndtr(-z)
+        normal = mean + censored * std * (-(z**2) / 2 - tail).exp() / math.sqrt(2 * math.pi)
+        log_normal = (mean + std**2 / 2 + torch.special.log_ndtr(-shifted) - tail).exp()
+        return torch.where(logged, log_normal, normal).where(censored != 0, values)
 
     def lift(self, known: Tensor) -> Tensor:
         """What the values `known` [..., known], in the data's units, add to each channel in model units."""
@@ -116,15 +142,26 @@ class Schema:
         scale = self.per_channel("scale", mean)
         mean = mean * scale + self.per_channel("center", mean)
         variance = None if forecast.variance is None else forecast.variance.to(dtype) * scale**2
-        flags = tuple(channel.log for channel in self.channels)
-        if not any(flags):
-            return Forecast(mean, variance)
-        logged = constant(flags, mean, torch.bool)
-        spread = torch.zeros_like(mean) if variance is None else variance * logged
-        mean = torch.where(logged, (mean * logged + spread / 2).exp(), mean)
-        if variance is not None:
-            variance = torch.where(logged, mean**2 * spread.expm1(), variance)
-        return Forecast(mean, variance, flags)
+        flags, counted = self.flags("log"), self.flags("count")
+        logged = constant(flags or [False], mean, torch.bool)
+        if flags:
+            spread = torch.zeros_like(mean) if variance is None else variance * logged
+            mean = torch.where(logged, (mean * logged + spread / 2).exp(), mean)
+            variance = None if variance is None else torch.where(logged, mean**2 * spread.expm1(), variance)
+        if counted:
+            counts = constant(counted, mean, torch.bool)
+            mean = torch.where(counts, mean.maximum(1e-2 * self.per_channel("mean", mean)), mean)
+            variance = None if variance is None else torch.where(counts, variance.maximum(mean), variance)
+        if forecast.knots is None:
+            return Forecast(mean, variance, flags, counts=counted, negative_binomial=counted)
+        knots = forecast.knots.to(dtype) * scale[:, None] + self.per_channel("center", mean)[:, None]
+        bent = Forecast(mean, variance, flags, knots, counts=counted, negative_binomial=counted)
+        return bent.with_own_moments(logged) if flags else bent
+
+    def flags(self, attribute: str) -> tuple[bool, ...]:
+        """One attribute of every channel as `Forecast` takes it: empty if it is false of all."""
+        flags = tuple(getattr(channel, attribute) for channel in self.channels)
+        return flags * any(flags)
 
 
 def _scale(

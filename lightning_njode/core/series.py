@@ -62,8 +62,8 @@ class SeriesSet:
     """A data set. Indexing it with a list of positions gives a `Batch`.
 
     Attributes:
-        history: The columns `times`, `values` and `mask`, and optionally `control`, `dose`, `context`
-            and `known`.
+        history: The columns `times`, `values` and `mask`, and optionally `control`, `dose`, `context`,
+            `known` and `censored`.
         static: One entry for each series: `ids` always, and optionally `context`, `label` and `scored_after`.
         targets: The columns `times`, `values` and `mask`.
     """
@@ -80,7 +80,8 @@ class SeriesSet:
         """Keep the rows of a padded batch that hold an observation, a control or a dose."""
         varying = batch.context is not None and batch.context.ndim == 3
         columns = {
-            name: getattr(batch, name) for name in ("control", "dose", "known", *["context"] * varying)
+            name: getattr(batch, name)
+            for name in ("control", "dose", "known", "censored", *["context"] * varying)
         }
         static = {
             "context": None if varying else batch.context,
@@ -129,7 +130,11 @@ class SeriesSet:
             last_fed[series] if isinstance(last_fed, Tensor) else last_fed
         )
         fed = torch.bincount(series[early], minlength=len(self))
-        columns = {name: history.columns[name] for name in ("times", "values", "mask")}
+        columns = {
+            name: history.columns[name]
+            for name in ("times", "values", "mask", "censored")
+            if name in history.columns
+        }
         targets = Ragged(columns, history.starts + fed, (history.lengths - fed).clamp(min=0, max=most))
         return replace(self, history=replace(history, lengths=fed), targets=targets)
 

@@ -1,6 +1,6 @@
 """Dataclasses of tensors that move and are indexed as one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
@@ -17,6 +17,11 @@ class Tensors:
             if isinstance(value, Tensor | Tensors)
         }
         return type(self)(**vars(self) | changed)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """The series of all `parts`, whose fields are all tensors."""
+        return cls(**{name: torch.cat([getattr(part, name) for part in parts]) for name in vars(parts[0])})
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> Self:
         """Pinned tensors never block, although Lightning only asks that of bare ones."""

@@ -1,6 +1,8 @@
-"""Using a trained model: forecasts, streams and the simulator."""
+"""Using a trained model: forecasts, sampled futures, backtests, streams and the simulator."""
 
+from lightning_njode.inference.backtesting import backtest
 from lightning_njode.inference.forecasting import forecast
+from lightning_njode.inference.sampling import sample
 from lightning_njode.inference.streaming import Stream
 
-__all__ = ["Stream", "forecast"]
+__all__ = ["Stream", "backtest", "forecast", "sample"]

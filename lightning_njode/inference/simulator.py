@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from lightning_njode.core import require, require_positive
 from lightning_njode.inference.streaming import Stream
@@ -50,8 +51,11 @@ class DosingEnv(gymnasium.Env):
         self.model = model if isinstance(model, Forecaster) else Forecaster.load_from_checkpoint(model)
         schema = self.model.schema
         self._actions = schema.names["controls"] + schema.names["doses"]
-        self._channels = [variable for variable in schema.channels if variable.scored]
-        self._names = [variable.name for variable in self._channels]
+        scored = np.array([variable.scored for variable in schema.channels])
+        self._names = [variable.name for variable in schema.channels if variable.scored]
+        self._factor = np.linalg.cholesky(
+            np.array(self.model.correlation or np.eye(len(scored)))[scored][:, scored]
+        )
         require(
             self._actions, "The model has no control or dose. Train it with control_columns or dose_columns."
         )
@@ -79,6 +83,7 @@ class DosingEnv(gymnasium.Env):
         super().reset(seed=seed)
         chosen = self._defaults | (options or {})
         self._stream, self._step = Stream(self.model, chosen["context"]), 0
+        self._random = bool(self._stream.predict(self._time())["std"].notna().all())
         self._measured = self._draw() | dict(chosen["start"] or {})
         return self._observation(), {}
 
@@ -106,16 +111,15 @@ class DosingEnv(gymnasium.Env):
         return pd.Timestamp(time, unit="s", tz="UTC") if self.model.schema.dates else time
 
     def _draw(self) -> dict[str, float]:
-        """Each channel on its own, from its marginal forecast."""
-        forecast = self._stream.predict(self._time())
-        mean, std = forecast["mean"].to_numpy(), forecast["std"].fillna(0).to_numpy()
-        drawn = {}
-        for channel, m, s, z in zip(
-            self._channels, mean, std, self.np_random.normal(size=len(mean)), strict=True
-        ):
-            spread = np.log1p((s / m) ** 2) if channel.log else 0.0
-            drawn[channel.name] = m * np.exp(np.sqrt(spread) * z - spread / 2) if channel.log else m + s * z
-        return drawn
+        """From the model's forecast, with the correlation that its errors have."""
+        if not self._random:
+            return dict(zip(self._names, self._stream.predict(self._time())["mean"], strict=True))
+        levels = ndtr(self._factor @ self.np_random.normal(size=len(self._factor))).clip(1e-9, 1 - 1e-9)
+        forecast = self._stream.predict(self._time(), quantiles=levels.tolist())
+        return {
+            name: forecast[f"q{p:g}"].iloc[i]
+            for i, (name, p) in enumerate(zip(self._names, levels, strict=True))
+        }
 
     def _observation(self) -> np.ndarray:
         return np.array([self._measured[name] for name in self._names], np.float64)

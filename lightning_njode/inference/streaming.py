@@ -1,7 +1,8 @@
 """Forecasting one series as its observations arrive."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from lightning_njode.core import Batch, Forecast, require
+from lightning_njode.core import Batch, Forecast, just_before, require
+from lightning_njode.inference.requests import check_outputs
 from lightning_njode.models.base import Filter, Forecaster
 from lightning_njode.tables import RecordReader, forecast_rows, labelled
 
@@ -34,8 +36,12 @@ class Stream:
         self._after: Any = None  # and after them
         self._rows: list[Batch] = []  # the latest update or, for other models, all of them
 
-    def update(self, time: Any, values: Mapping[str, Any]) -> None:
-        """Feed in measurements, controls, doses, known values or context, by name. None and NaN are left out."""
+    def update(self, time: Any, values: Mapping[str, Any], surprise: bool = False) -> dict[str, float] | None:
+        """Feed in measurements, controls, doses, known values or context, by name. None and NaN are left out.
+
+        With `surprise`, it returns each measurement's tail probability under the forecast made just before it.
+        """
+        values, sides = self._reader.limits(values)
         at, given = self._reader.time(time), self._reader.values(values)
         require(
             at > self._time,
@@ -43,6 +49,15 @@ class Stream:
         )
         context = self._context | given
         row = self._row(at, given, context)
+        if sides:
+            row.censored = self._tensor([sides.get(name, 0) for name in self._names["channels"]])[
+                None, None
+            ].to(torch.int8)
+            limits, row = (
+                row,
+                replace(row, values=self.model.schema.filled(row.values, row.censored), censored=None),
+            )
+        tails = self._tails(limits if sides else row) if surprise else None
         if isinstance(self.model, Filter):
             if row.context is not None and not given.keys().isdisjoint(self._names["context"]):
                 row.context = row.context[:, None]  # a change of context is an event
@@ -51,8 +66,24 @@ class Stream:
             self._past, self._after, self._rows = self._after, after, []
         self._rows.append(row)
         self._time, self._context = at, context
+        return tails
 
-    def predict(self, times: Any, level: float = 0.9, known: Mapping[str, Any] | None = None) -> pd.DataFrame:
+    def _tails(self, row: Batch) -> dict[str, float]:
+        blank = replace(self._row(float(row.times), {}, self._context), known=row.known)
+        with self.model.evaluating():
+            tails = self._forecast([blank], just_before(row.times)).tail_probability(row.values, row.censored)
+        channels = zip(
+            self.model.schema.channels, tails.flatten().tolist(), row.mask.flatten().tolist(), strict=True
+        )
+        return {channel.name: tail for channel, tail, measured in channels if measured and channel.scored}
+
+    def predict(
+        self,
+        times: Any,
+        level: float = 0.9,
+        known: Mapping[str, Any] | None = None,
+        quantiles: Sequence[float] | None = None,
+    ) -> pd.DataFrame:
         """One time or several, none before the last update. The columns are `forecast`'s, without ids.
 
         `known` gives the known columns by name, each as one value or as one for each time.
@@ -65,7 +96,9 @@ class Stream:
         with self.model.evaluating():
             result = self._forecast(self._planned(seconds, known or {}), asked)
         wanted = schema.per_channel("scored", asked).bool().expand_as(result.mean)
-        rows = forecast_rows(result, schema, asked.new_zeros(1), asked, wanted, level)
+        rows = forecast_rows(
+            result, schema, asked.new_zeros(1), asked, wanted, level, check_outputs(level, quantiles)
+        )
         return labelled(rows, self._reader.label_rows)
 
     def _planned(self, seconds: list[float], known: Mapping[str, Any]) -> list[Batch]:

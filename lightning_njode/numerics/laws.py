@@ -61,3 +61,30 @@ def log_normal_mass(low: Tensor, high: Tensor) -> Tensor:
 
 def _scores(knots: Tensor) -> Tensor:
     return knots.new_tensor(SCORES if knots.shape[-1] > 2 else (0.0, 1.0))
+
+
+def bent(raw: Tensor) -> Tensor:
+    """Any numbers [..., levels] as rising knots. Zeros give the standard normal's."""
+    middle = len(LEVELS) // 2
+    rises = (
+        _scores(raw).diff() * torch.cat([raw[..., :middle], raw[..., middle + 1 :]], -1).clamp(-10, 6).exp()
+    )
+    heights = torch.nn.functional.pad(rises.cumsum(-1), (1, 0))
+    return heights - heights[..., middle, None] + raw[..., middle, None]
+
+
+def quantile_loss(knots: Tensor, x: Tensor) -> Tensor:
+    """The pinball losses of `x` [...], which are least at the true quantiles. Each level has about the same pull."""
+    misses, scores = x[..., None] - knots, _scores(knots)
+    pinball = misses * (torch.special.ndtr(scores) - (misses < 0).to(knots))
+    return (pinball * (scores**2 / 4).exp()).mean(-1)
+
+
+def score_between(low: Tensor, high: Tensor, share: Tensor) -> Tensor:
+    """The quantile `share` of Z, given that it lies between `low` and `high`."""
+    flip = low + high > 0
+    start, end = (
+        torch.special.ndtr(z.double()) for z in (torch.where(flip, -high, low), torch.where(flip, -low, high))
+    )
+    z = torch.special.ndtri(start + share * (end - start)).to(low)
+    return torch.where(flip, -z, z).clamp(-40, 40).clamp(low, high)

@@ -1,4 +1,4 @@
-"""Values that are only known to lie beyond a limit. They are refused, unless they are to be left out."""
+"""Values that are only known to lie beyond a limit. They are read as that limit, and the side that they lie on."""
 
 import logging
 
@@ -19,10 +19,19 @@ def is_censored(text: pd.Series) -> np.ndarray:
     )
 
 
-def settle_censored(cells: Cells, column: str, censored: np.ndarray, leave_out: bool) -> None:
-    """Every censored value comes through here. If this returns, the caller leaves them out."""
+def sides_of(text: pd.Series) -> np.ndarray:
+    """-1 for the likes of <0.05, 1 for >100, and otherwise 0."""
+    return spells(text, r"[>≥].*").astype(np.int8) - spells(text, r"[<≤].*")
+
+
+def settle_unbounded(cells: Cells, column: str, censored: np.ndarray, leave_out: bool) -> None:
+    """For censored values that cannot serve as bounds, or are not to. If this returns, the caller leaves them out."""
     if not leave_out:
-        cure = f"To leave such values out, which biases forecasts near the limit, add {LEAVE_OUT} to missing_values."
-        cells.refuse(column, censored, f"{{}} marks a censored value, which cannot be modelled. {cure}")
+        cells.refuse(
+            column,
+            censored,
+            "{} marks a censored value, which needs to be a measurement with one limit, such as <0.05. Give the limit. "
+            f"To leave such values out, which biases forecasts near the limit, add {LEAVE_OUT} to missing_values.",
+        )
     elif censored.any():
         log.info(f"{cells.source}: {censored.sum():,} values that {column!r} marks as censored are left out.")

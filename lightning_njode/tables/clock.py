@@ -31,6 +31,12 @@ class Clock:
     years: bool = False
     dtype: Any = None
 
+    def to_durations(self, spans: np.ndarray) -> np.ndarray:
+        """Differences of times, without the noise of their subtraction."""
+        if self.dates:
+            return np.round(spans * 1e6).astype("m8[us]")
+        return np.round(spans, 9 - int(np.log10(np.abs(spans).max(initial=1e-300))))
+
     def to_stamps(self, times: np.ndarray) -> Any:
         """In the type that the times came in, unless that would round one."""
         kind = getattr(self.dtype, "kind", None)

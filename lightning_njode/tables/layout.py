@@ -75,6 +75,7 @@ class Layout:
     context_columns: list[str] = field(default_factory=list)
     categorical_columns: list[str] = field(default_factory=list)
     log_columns: list[str] = field(default_factory=list)
+    count_columns: list[str] = field(default_factory=list)
     missing_values: list[str] = field(default_factory=list)
     nonmem: bool | None = None
     run_in: int = 10

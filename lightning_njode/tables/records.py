@@ -13,6 +13,7 @@ import pandas as pd
 
 from lightning_njode.core import InputError, Schema, require, suggestion
 from lightning_njode.tables.cells import normal
+from lightning_njode.tables.censoring import LEAVE_OUT
 from lightning_njode.tables.clock import HOUR, Clock, zone_name
 from lightning_njode.tables.layout import Layout
 from lightning_njode.tables.step3_names import level_of
@@ -22,12 +23,14 @@ from lightning_njode.tables.step3_times import CLOCK_TIME, clock_seconds
 
 
 class RecordReader:
-    """Reads the records of one series."""
+    """Reads the records of one series, with the `clock` of a table if they go with one."""
 
-    def __init__(self, schema: Schema) -> None:
+    def __init__(self, schema: Schema, clock: Clock | None = None) -> None:
         self._names, self._layout = schema.names, Layout.of(schema)
         self._codes, self._started = numeric_codes(self._layout.missing_values), False
-        self._clock = Clock(bool(self._layout.dates), self._layout.format.time_zone, unit=self._layout.unit)
+        self._clock = clock or Clock(
+            bool(self._layout.dates), self._layout.format.time_zone, unit=self._layout.unit
+        )
 
     def label_rows(self, series: np.ndarray, times: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame({" ".join(self._layout.time_column): self._clock.to_stamps(times)})
@@ -58,6 +61,24 @@ class RecordReader:
             if number not in self._codes or (number == 0 and name not in self._names["channels"]):
                 encoded[name] = number
         return encoded
+
+    def limits(self, values: Mapping[str, Any]) -> tuple[Mapping[str, Any], dict[str, float]]:
+        """`values` with the likes of <0.05 as their limits, and by variable the side that each lies on."""
+        marked = {
+            name: mark
+            for name, value in (values.items() if hasattr(values, "items") else ())
+            if isinstance(value, str) and (mark := re.fullmatch(r" *([<>≤≥])=?(.*)", value))
+        }
+        if not marked:
+            return values, {}
+        if LEAVE_OUT in self._layout.missing_values:
+            return {name: value for name, value in values.items() if name not in marked}, {}
+        sides = self.values({name: -1 if mark[1] in "<≤" else 1 for name, mark in marked.items()})
+        require(
+            set(sides) <= set(self._names["channels"]),
+            f"Only measurements can be censored; got {list(sides)}.",
+        )
+        return dict(values) | {name: mark[2] for name, mark in marked.items()}, sides
 
     def time(self, time: Any) -> float:
         """The first time decides the zone and the type in which times come back."""

@@ -1,6 +1,6 @@
 """Forecasts as long tables."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,13 @@ def plain_labels(series: np.ndarray, times: np.ndarray) -> pd.DataFrame:
 
 
 def forecast_rows(
-    forecast: Forecast, schema: Schema, ids: Tensor, times: Tensor, wanted: Tensor, level: float = 0.9
+    forecast: Forecast,
+    schema: Schema,
+    ids: Tensor,
+    times: Tensor,
+    wanted: Tensor,
+    level: float = 0.9,
+    quantiles: Sequence[float] = (),
 ) -> pd.DataFrame:
     """One row for each `wanted` [B, Q, D] entry, under the provisional columns `series` and `at`.
 
@@ -28,20 +34,26 @@ def forecast_rows(
     spread = [torch.full_like(forecast.mean, torch.nan)] * 3
     if forecast.variance is not None:
         spread = [forecast.variance.sqrt(), *forecast.interval(level)]
-    numbers = zip(("mean", "std", "lower", "upper"), (forecast.mean, *spread), strict=True)
+    numbers = dict(zip(("mean", "std", "lower", "upper"), (forecast.mean, *spread), strict=True))
+    if len(quantiles):
+        numbers |= dict(
+            zip((f"q{p:g}" for p in quantiles), forecast.quantiles(quantiles).unbind(-1), strict=True)
+        )
     return pd.DataFrame(
         {
             "series": ids[series].cpu().numpy(),
             "at": times[series, query].cpu().numpy(),
             "variable": np.array(schema.names["channels"], dtype=object)[channel.cpu().numpy()],
         }
-        | {name: column[wanted].detach().cpu().numpy() for name, column in numbers}
+        | {name: column[wanted].detach().cpu().numpy() for name, column in numbers.items()}
     )
 
 
 def labelled(rows: pd.DataFrame, label: Labeller) -> pd.DataFrame:
     """Sort by series and time, and put the data's own id and time columns in front. An `origin` is a time too."""
-    rows = rows.sort_values(["series", "at"], kind="stable", ignore_index=True)
+    rows = rows.sort_values(
+        [name for name in ("series", "origin", "at") if name in rows], kind="stable", ignore_index=True
+    )
     if "origin" in rows:
         rows["origin"] = label(rows["series"].to_numpy(), rows["origin"].to_numpy()).iloc[:, -1].array
     keys = label(rows.pop("series").to_numpy(), rows.pop("at").to_numpy())

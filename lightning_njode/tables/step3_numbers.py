@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lightning_njode.tables.cells import MISSING, Cells, as_text, blank, is_text, spells
-from lightning_njode.tables.censoring import LEAVE_OUT, is_censored, settle_censored
+from lightning_njode.tables.censoring import LEAVE_OUT, is_censored, settle_unbounded, sides_of
 
 log = logging.getLogger(__name__)
 
@@ -48,7 +48,9 @@ class Numbers:
         ]
         self.decimal = decimal or self._detect_decimal([name for name in columns if is_text(cells[name])])
 
-    def __call__(self, name: str, rows: np.ndarray | None = None, role_cure: str = "") -> np.ndarray:
+    def __call__(
+        self, name: str, rows: np.ndarray | None = None, role_cure: str = "", measured: bool = False
+    ) -> np.ndarray:
         """Float64, with NaN where a cell is empty or outside `rows`. Numeric codes are left to `is_code`.
 
         `role_cure` is the advice for a column that holds more text than numbers.
@@ -57,7 +59,7 @@ class Numbers:
         if rows is not None:
             values, unreadable = np.where(rows, values, np.nan), unreadable & rows
         if unreadable.any():
-            values = self._with_text_settled(name, values, unreadable, role_cure)
+            values = self._with_text_settled(name, values, unreadable, role_cure, measured)
         huge = abs(values) > 1e150
         if huge.any():
             problem = "{} is infinite or too large. Correct it, or list it in missing_values."
@@ -76,6 +78,14 @@ class Numbers:
         codes, distinct = pd.factorize(text)
         values, unreadable = self._parse(as_text(pd.Series(distinct)))
         return values[codes], unreadable[codes]
+
+    def sides(self, name: str) -> np.ndarray | None:
+        """Which side of its limit each cell lies on, or None if the column has no such cell."""
+        column = self.cells[name]
+        if pd.api.types.is_numeric_dtype(column) or self.drops_censored:
+            return None
+        text = as_text(column)
+        return sides_of(text) if pc.any(pc.match_substring_regex(pa.array(text), "^[<>≤≥]")).as_py() else None
 
     def only(self, rows: np.ndarray, column: str | None = None) -> "Numbers":
         """A reader of some rows, or of one `column` in them, with the decimal mark of the whole file."""
@@ -96,7 +106,7 @@ class Numbers:
         return LEAVE_OUT in self._words
 
     def _with_text_settled(
-        self, name: str, values: np.ndarray, text: np.ndarray, role_cure: str
+        self, name: str, values: np.ndarray, text: np.ndarray, role_cure: str, measured: bool
     ) -> np.ndarray:
         """True and False are 1 and 0. Other `text` is refused, unless `missing_values` covers it."""
         words, values = as_text(self.cells[name][text]), values.copy()
@@ -115,7 +125,11 @@ class Numbers:
             self.cells.fail(name, wrong, problem)
         if wrong.any():
             log.info(f"{self.cells.source}: {wrong.sum():,} cells of {name!r} are text, and are left out.")
-        settle_censored(self.cells, name, censored, self.drops_censored)
+        if measured and not self.drops_censored:
+            values[censored] = self._parse(words[censored[text]].str.replace("^[<>≤≥]=? *", "", regex=True))[
+                0
+            ]
+        settle_unbounded(self.cells, name, censored & np.isnan(values), self.drops_censored)
         return values
 
     def _parse(self, text: pd.Series) -> tuple[np.ndarray, np.ndarray]:

@@ -61,10 +61,15 @@ def with_channels(layout: Layout, measured: list[str]) -> Layout:
     channels = [name for name in measured if not among(name, others)]
     require(channels, "The table has no value to forecast. Check value_columns and the other roles.")
     channels += layout.input_columns
-    for option in ("log_columns", "output_columns"):
+    for option in ("log_columns", "count_columns", "output_columns"):
         for name in getattr(layout, option):
             require(
                 among(name, channels),
                 f"{option}: {name!r} is not among {listing(channels)}.{suggestion(name, channels)}",
             )
+    for name in layout.count_columns:
+        require(
+            not among(name, layout.log_columns),
+            f"{name!r} is in both count_columns and log_columns. Choose one.",
+        )
     return replace(layout, channels=channels)

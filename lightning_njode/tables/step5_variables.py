@@ -9,7 +9,9 @@ import numpy as np
 
 from lightning_njode.core import require
 from lightning_njode.tables.cells import among, as_text, normal
+from lightning_njode.tables.censoring import FLAGS
 from lightning_njode.tables.dosing import Events
+from lightning_njode.tables.dosing.columns import filled, reserved
 from lightning_njode.tables.layout import Layout
 from lightning_njode.tables.step3_names import level_of, read_names
 from lightning_njode.tables.step3_numbers import Numbers
@@ -30,6 +32,7 @@ class Variables:
         self, numbers: Numbers, layout: Layout, observed: np.ndarray, events: Events | None = None
     ) -> None:
         self.cells, self.numbers, self.observed = numbers.cells, numbers, observed
+        self._sides: dict[str, np.ndarray | None] = {}  # by column
         self.training = layout.channels is None
         self._parts: dict[str, tuple[str, np.ndarray]] = {}  # by normal name: the column, and the rows
         if layout.variable_column is not None:
@@ -69,7 +72,7 @@ class Variables:
             self.observed[rows],
             rows.cumsum() - 1,
         )
-        kept.cells = kept.numbers.cells
+        kept.cells, kept._sides = kept.numbers.cells, {}
         kept._parts = {name: (column, position[own]) for name, (column, own) in self._parts.items()}
         return kept
 
@@ -78,7 +81,10 @@ class Variables:
         layout, (column, rows) = self.layout, self._place(name)
         if isinstance(rows, slice):
             values = self.numbers(
-                column, None if among(name, layout.input_columns) else self.observed, _TEXT_CURE
+                column,
+                None if among(name, layout.input_columns) else self.observed,
+                _TEXT_CURE,
+                measured=True,
             )
         else:
             values = self._measured_parts[column][rows]
@@ -86,7 +92,28 @@ class Variables:
         if among(name, layout.log_columns) and (values <= 0).any():
             cure = f"Correct it, list it in missing_values, or take {name!r} out of log_columns."
             self.cells.fail(column, self._spread(rows, values) <= 0, f"{{}} has no logarithm. {cure}")
+        if among(name, layout.count_columns) and (wrong := (values < 0) | (values % 1 > 0)).any():
+            cure = f"Correct it, list it in missing_values, or take {name!r} out of count_columns."
+            self.cells.fail(
+                column, self._spread(rows, wrong) == 1, f"{{}} is not a whole number from zero. {cure}"
+            )
         return rows, values
+
+    def sides(self, name: str) -> np.ndarray | None:
+        """For the rows of `measured`: -1 or 1 where the value is a limit that it lies below or above."""
+        column, rows = self._place(name)
+        if column not in self._sides:
+            sides = self.numbers.sides(column)
+            for flag in (
+                reserved(self.layout, self.cells, FLAGS)
+                if self.layout.dosing and not self.numbers.drops_censored
+                else ()
+            ):
+                flagged = filled(self.cells[flag]) * np.where(self.numbers.attempt(flag)[0] < 0, 1, -1)
+                sides = flagged if sides is None else np.where(flagged, flagged, sides)
+            self._sides[column] = sides
+        sides = self._sides[column]
+        return None if sides is None else sides[rows]
 
     def covariate(self, name: str) -> np.ndarray:
         """Zero is a rate, a dose or a flag here, even where it is the measurements' code for "no value"."""
@@ -124,7 +151,7 @@ class Variables:
         parts = {normal(column): names for column, names in channels.items()}
         options: dict[str, Any] = {
             option: [part for name in getattr(layout, option) for part in parts.get(normal(name), [name])]
-            for option in ("log_columns", "output_columns")
+            for option in ("log_columns", "count_columns", "output_columns")
         }
         return with_channels(
             replace(layout, **options), [name for names in channels.values() for name in names]
@@ -138,7 +165,7 @@ class Variables:
             if not isinstance(rows, slice):
                 wanted[column][rows] = True
         cure = "" if self.layout.variable_column else _TEXT_CURE
-        return {column: self.numbers(column, rows, cure) for column, rows in wanted.items()}
+        return {column: self.numbers(column, rows, cure, measured=True) for column, rows in wanted.items()}
 
     def _place(self, name: str) -> tuple[str, Any]:
         """The column that holds `name`, and its rows there."""

@@ -27,15 +27,25 @@ def measurements(variables: Variables, stamps: Stamps) -> dict[str, np.ndarray]:
         "machine's memory. Choose fewer with `variables`, max_variables or value_columns.",
     )
     values, mask = np.zeros(shape), np.zeros(shape, bool)
+    censored: dict[str, np.ndarray] = {}
     for channel, name in enumerate(layout.channels or ()):
-        places, means = stamps.mean(*variables.measured(name))
+        rows, measured = variables.measured(name)
+        places, means = stamps.mean(rows, measured)
         values[places, channel], mask[places, channel] = means, True
+        if (sides := variables.sides(name)) is not None and (sides := sides * ~np.isnan(measured)).any():
+            # A stamp stays censored if all its values are, on one side.
+            of_row = stamps.of_row[rows]
+            agreed = stamps.total(sides, of_row) / stamps.total(~np.isnan(measured), of_row).clip(1)
+            censored.setdefault("censored", np.zeros(shape, np.int8))[:, channel] = np.trunc(agreed)
+            log.info(
+                f"{source}: {np.count_nonzero(sides):,} values of {name!r} are censored, and count as bounds."
+            )
     if stamps.repeats:
         log.warning(
             f"{source}: {stamps.repeats:,} measurements share an id and a time with another, "
             f"and are averaged.{'' if layout.id_column else ' If the table holds several series, set id_column.'}"
         )
-    return {"values": values, "mask": mask}
+    return {"values": values, "mask": mask} | censored
 
 
 def controls_and_doses(

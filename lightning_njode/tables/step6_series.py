@@ -55,7 +55,11 @@ class Table:
     def without(self, channels: list[str]) -> "Table":
         names, history = self.layout.channels or [], self.series.history
         kept = [i for i, name in enumerate(names) if name not in channels]
-        columns = history.columns | {name: history.columns[name][:, kept] for name in ("values", "mask")}
+        columns = history.columns | {
+            name: history.columns[name][:, kept]
+            for name in ("values", "mask", "censored")
+            if name in history.columns
+        }
         series = replace(self.series, history=replace(history, columns=columns))
         return replace(self, series=series, layout=replace(self.layout, channels=[names[i] for i in kept]))
 

@@ -45,6 +45,8 @@ def load_case(name, **options):
     "options", [{"fast": False}, {"fast": True}, {"signature": Signature(backend="iisignature")}], ids=str
 )
 def test_predictions_and_loss_match(name, options):
+    if "signature" in options:
+        pytest.importorskip("iisignature", reason="iisignature is not installed; it needs a C++ compiler")
     model, batch, case = load_case(name, **options)
     forecast = model.predict(batch, torch.tensor(case["query_times"], dtype=torch.float64))
     assert_close(forecast.mean, torch.tensor(case["predictions"]), atol=1e-5, rtol=0)

@@ -1,7 +1,7 @@
 """Every row as an origin: the pairs that an anchored model trains on, with what happened."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,7 +10,9 @@ from lightning_njode.core import Batch, Schema, SeriesSet, Targets, Tensors, jus
 from lightning_njode.models.anchored.network import Inputs
 from lightning_njode.models.anchored.pairs import Pairs
 from lightning_njode.models.anchored.summaries import Summaries
+from lightning_njode.numerics import laws
 
+_EM_ROUNDS = 4
 _MOST_PAIRS = 100_000
 _MOST_TERMS = 30_000_000  # in all pairs together
 _MOST_ROWS = 400_000  # that are scanned for them
@@ -23,6 +25,7 @@ class Outcomes(Tensors):
 
     change: Tensor  # [N, D], in each pair's unit; zero where nothing was measured
     mask: Tensor  # [N, D]
+    bounds: Tensor  # [N, D, 2], the least and the most that the change can be. They differ if it is censored
 
 
 @dataclass
@@ -55,10 +58,33 @@ class Examples:
 def outcomes_of(summaries: Summaries, targets: Targets, wanted: Tensor) -> tuple[Pairs, Outcomes]:
     pairs, schema = summaries.pairs(targets.times, targets.measured_until, wanted), summaries.setting.schema
     mask = targets.mask[wanted] & schema.per_channel("scored", targets.mask)
-    measured = Batch(targets.times[wanted][None], targets.values[wanted][None].double(), mask[None])
-    values = Schema(schema.channels).scale(measured, torch.float64).values[0]
-    change = (values - pairs.last) / pairs.unit
-    return pairs, Outcomes((change * mask).to(pairs.lead), mask)
+    values = targets.values[wanted].double()
+    censored = torch.zeros_like(values) if targets.censored is None else targets.censored[wanted]
+
+    def as_change(x: Tensor) -> Tensor:
+        scaled = (
+            Schema(schema.channels)
+            .scale(Batch(pairs.times[None, :, 1], x[None], mask[None]), torch.float64)
+            .values[0]
+        )
+        return ((scaled - pairs.last) / pairs.unit).where(mask, 0).to(pairs.lead)
+
+    bounds = torch.stack([as_change(bound) for bound in schema.bounds(values, censored)], -1)
+    return pairs, Outcomes(as_change(schema.filled(values, censored)), mask, bounds)
+
+
+def completed(outcomes: Outcomes, predict: Callable[[Outcomes], Tensor]) -> Outcomes:
+    """Stochastic EM: in turns, `predict` the changes, and draw the censored ones anew within their bounds."""
+    (low, high), generator = outcomes.bounds.unbind(-1), torch.Generator().manual_seed(0)
+    for _ in range(_EM_ROUNDS if (low < high).any() else 0):
+        mean = predict(outcomes)
+        errors = (outcomes.change - mean) * outcomes.mask
+        std = (errors.square().sum(0) / outcomes.mask.sum(0).clamp(min=1)).sqrt().clamp(min=1e-3)
+        z = laws.score_between(
+            (low - mean) / std, (high - mean) / std, torch.rand(low.shape, generator=generator)
+        )
+        outcomes = replace(outcomes, change=(mean + std * z).where(low < high, outcomes.change))
+    return outcomes
 
 
 def collect(
@@ -97,9 +123,14 @@ def collect(
                 just_after(targets.times[wanted]),
             )
         )
-    pairs, outcomes, ids, times = zip(*parts, strict=True)  # type: ignore[assignment]
+    all_pairs, all_outcomes, ids, times = zip(*parts, strict=True)
     order = torch.randperm(sum(map(len, ids)), generator=generator)
-    return _joined(pairs)[order], _joined(outcomes)[order], torch.cat(ids)[order], torch.cat(times)[order]
+    return (
+        Pairs.joined(all_pairs)[order],
+        Outcomes.joined(all_outcomes)[order],
+        torch.cat(ids)[order],
+        torch.cat(times)[order],
+    )
 
 
 def _chunks(data: SeriesSet) -> Iterator[Batch]:
@@ -118,9 +149,3 @@ def _thinned(batch: Batch, horizon: float, most: int, generator: torch.Generator
     ends = torch.searchsorted(batch.times, batch.times + horizon, right=True) - 1
     pairs = ((passed.gather(1, ends) - passed) * origins).sum()
     return origins & (torch.rand(origins.shape, generator=generator) < most / pairs)
-
-
-def _joined(parts: Sequence[Tensors]) -> Tensors:
-    return type(parts[0])(
-        **{name: torch.cat([getattr(part, name) for part in parts]) for name in vars(parts[0])}
-    )

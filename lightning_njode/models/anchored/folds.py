@@ -1,6 +1,7 @@
 """Which pairs each member of a model learns from, and which it is checked on."""
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +56,7 @@ def make_folds(parts: Tensor, ids: Tensor, times: Tensor, checked: int, final: i
         cuts = (
             times[training].quantile(shares, interpolation="lower") if training.any() else shares * math.inf
         )
-        for end, start in zip(cuts, cuts[1:], strict=False):
+        for end, start in pairwise(cuts):
             enough = (training & (times <= start)).any()
             learns.append(training & (times <= start) if enough else training)
             checks.append(training & (times > start) & (times <= end) & enough)

@@ -4,17 +4,20 @@ Deviations from each channel's usual course are taken to be a mixture of damped 
 has few parameters and treats gaps and unmeasured channels exactly, so it does well on noisy, sparse panels.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
+from lightning_njode.models.anchored.pairs import Pairs
 from lightning_njode.numerics import joint_nll
 
 _STEPS, _BATCH = 200, 96
-_MOST_MODES = 12
+_MOST_MODES, _MOST_ROWS, _MOST_VALUES = 12, 16, 42
 
 
 class Kriging(nn.Module):
-    """Times are [N, rows] in usual gaps, and deviations [N, rows, D] with NaN where nothing was measured."""
+    """`course` gives each channel's usual value by age. `horizon` and `gap`, the usual one, are in the data's unit."""
 
     rates: Tensor  # [2, modes]: the logarithms of the decay rates, and the frequencies
     loadings: Tensor  # [2, modes, D], real and imaginary
@@ -29,8 +32,9 @@ class Kriging(nn.Module):
         self.register_buffer("loadings", loadings * (0.4 / modes) ** 0.5)
         self.register_buffer("log_noise", torch.full((channels,), -1.0))
 
-    def forward(self, times: Tensor, deviations: Tensor) -> Tensor:
-        """The expected deviation [N, D] in the last row, from the others."""
+    def forward(self, pairs: Pairs, course: Callable[[Tensor], Tensor], horizon: float, gap: float) -> Tensor:
+        """The change, [N, D]."""
+        times, deviations = _rows(pairs, torch.zeros_like(pairs.size), course, horizon, gap)
         channels = deviations.shape[-1]
         covariance = _covariance(times, self.rates, self.loadings, self.log_noise)
         past = deviations[:, :-1].flatten(1)
@@ -39,10 +43,14 @@ class Kriging(nn.Module):
             ~seen
         )
         weights = torch.cholesky_solve(past.nan_to_num()[..., None], torch.linalg.cholesky_ex(among).L)
-        return (covariance[:, -channels:, :-channels] @ weights)[..., 0]
+        expected = (covariance[:, -channels:, :-channels] @ weights)[..., 0]
+        return ((expected - deviations[:, -1]) / pairs.unit).to(expected)
 
-    def fit(self, times: Tensor, deviations: Tensor) -> None:
-        """By maximum likelihood."""
+    def fit(
+        self, pairs: Pairs, change: Tensor, course: Callable[[Tensor], Tensor], horizon: float, gap: float
+    ) -> None:
+        """By maximum likelihood. `change` is NaN where nothing was measured."""
+        times, deviations = _rows(pairs, change, course, horizon, gap)
         generator = torch.Generator().manual_seed(0)
         with torch.enable_grad():
             free = [buffer.clone().requires_grad_() for buffer in self.buffers()]
@@ -58,6 +66,23 @@ class Kriging(nn.Module):
                 optimizer.step()
         for buffer, fitted in zip(self.buffers(), free, strict=True):
             buffer.copy_(fitted.detach())
+
+
+def rows_for(channels: int) -> int:
+    """How many of the latest rows it can afford. Below two it is not used."""
+    return min(_MOST_VALUES // channels, _MOST_ROWS)
+
+
+def _rows(
+    pairs: Pairs, change: Tensor, course: Callable[[Tensor], Tensor], horizon: float, gap: float
+) -> tuple[Tensor, Tensor]:
+    """The times [N, rows] in usual gaps and the deviations [N, rows, D], of the latest rows and then the later time."""
+    rows = rows_for(change.shape[-1])
+    times = torch.cat([-pairs.recent_ago[:, -rows:], pairs.lead[:, None]], 1) * horizon
+    values = pairs.last[:, None] + pairs.unit[:, None] * torch.cat(
+        [pairs.recent[:, -rows:], change[:, None]], 1
+    )
+    return times / gap, (values - course(pairs.ages[:, :1] + times)).to(times)
 
 
 def _covariance(times: Tensor, rates: Tensor, loadings: Tensor, log_noise: Tensor) -> Tensor:

@@ -1,58 +1,63 @@
 """PD-NJ-ODE that branches from every origin up to a horizon."""
 
-import copy
-import logging
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import Any, Literal, cast
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from lightning_njode.core import Batch, Forecast, Schema, SeriesSet, Targets, require, side_by_side
-from lightning_njode.models.anchored.calibration import Calibration, Said
+from lightning_njode.core import (
+    Batch,
+    Forecast,
+    Schema,
+    SeriesSet,
+    Targets,
+    require,
+    require_choice,
+    side_by_side,
+)
+from lightning_njode.models.anchored import kriging
 from lightning_njode.models.anchored.examples import Examples, Lesson, Outcomes, collect, outcomes_of
 from lightning_njode.models.anchored.folds import everything, make_folds, parts_of
 from lightning_njode.models.anchored.horizon import usual_horizon
-from lightning_njode.models.anchored.kriging import Kriging
-from lightning_njode.models.anchored.linear import LinearPath
-from lightning_njode.models.anchored.network import MIXTURES, Branch, Standardiser
-from lightning_njode.models.anchored.output import forecast_from
+from lightning_njode.models.anchored.network import MIXTURES, OUTPUTS, Branch, Standardiser
 from lightning_njode.models.anchored.pairs import Pairs
+from lightning_njode.models.anchored.paths import HeldOut, Paths
 from lightning_njode.models.anchored.summaries import Setting, Summaries
 from lightning_njode.models.anchored.units import Units
-from lightning_njode.models.base import MLP, Memory, Past, Position, check_times, require_reachable
-from lightning_njode.models.njode import fast
-from lightning_njode.models.njode.cell import Arrivals, Cell, Outputs
+from lightning_njode.models.base import (
+    MLP,
+    Memory,
+    Past,
+    Position,
+    check_times,
+    require_reachable,
+    seeking_lr,
+)
+from lightning_njode.models.njode.cell import Cell
 from lightning_njode.models.njode.model import PDNJODE
-from lightning_njode.numerics import Schedule
-
-log = logging.getLogger(__name__)
 
 _CHECKED_PAIRS = 10_000  # after every epoch
 _RECURRENT_ROWS = 6
-_KRIGED_ROWS, _KRIGED_VALUES = 16, 42  # at most
-_PAIRS_AT_ONCE = 5000
-_LARGE_ERROR = 6.0  # in usual errors; beyond it the loss grows linearly
 
 
 class AnchoredPDNJODE(PDNJODE):
     """Forecasts the change from each channel's last value, in the series' own unit, up to the data's horizon.
 
     Running summaries of the whole past take the place of a recurrent state. From them a jump, an ODE and a head give
-    one forecast, and a linear path another. Held-out errors blend the two and shape the distribution. Every scored
-    value lies ahead of its origin, so all of `objective`'s forms come to the same.
+    one forecast, a linear path another and a Gaussian path a third. Held-out errors blend them and shape the
+    distribution. Every scored value lies ahead of its origin, so `objective` and `withholding` have nothing to choose.
 
     Args:
         step_size: The solver's step, in horizons.
         noise: The noise that training adds to the networks' standardised inputs.
         pairs: Pairs of an origin and a later time in a training batch, on each device.
-        variance: Forecast a distribution, and not only a mean.
-        recurrent: Must stay false.
+        variance: True forecasts a normal distribution, `flexible` one of any shape, and False only a mean.
+        recurrent: Jump at each of the last six rows, and not only at the last.
     """
 
     members = 1
     fitted: Tensor
-    updates: Tensor
 
     def __init__(
         self,
@@ -60,57 +65,48 @@ class AnchoredPDNJODE(PDNJODE):
         step_size: float = 0.5,
         noise: float = 0.3,
         pairs: int = 256,
-        variance: bool = True,
+        variance: bool | Literal["flexible"] = "flexible",
         recurrent: bool = False,
         **options: Any,
     ) -> None:
         super().__init__(step_size=step_size, variance=variance, recurrent=recurrent, **options)
+        require_choice("variance", variance, (False, True, "flexible"))
         require(
             noise >= 0 and pairs > 0,
             f"noise must not be negative and pairs must be positive; got {noise}, {pairs}.",
         )
         self.noise, self.pairs = noise, pairs
-        self._examples: Examples | None = None
-        self._examples_of: dict[str, SeriesSet] | None = None
-        self._held_out: HeldOut | None = None
-        self._validation_pairs: dict[int, tuple[Targets, Pairs, Outcomes]] = {}
+        self._forget_examples()
 
     def build(self, schema: Schema) -> None:
-        self.units, self.calibration = Units(schema), Calibration(len(schema.channels))
+        self.units = Units(schema)
         self.register_buffer("fitted", torch.tensor(False))
-        self.register_buffer("updates", torch.tensor(0))
         super().build(schema)
-        stock, example, members = self.cell, self._example(), self.members
+        stock, example = self.cell, self._example()
         del self.cell  # each member has its own
-        self.standardiser, self.linear = (
-            Standardiser(example, schema.dates, _RECURRENT_ROWS if self.recurrent else 1),
-            LinearPath(example, members, schema.dates),
-        )
-        self.kriging = Kriging(len(schema.channels))
-        self.branches = nn.ModuleList(self._make_branch(stock, levels=i % 2 == 0) for i in range(members))
-        self.averaged = copy.deepcopy(self.branches).requires_grad_(False)
+        standardiser = Standardiser(example, schema.dates, _RECURRENT_ROWS if self.recurrent else 1)
+        branches = [self._make_branch(stock, standardiser, levels=i % 2 == 0) for i in range(self.members)]
+        self.paths = Paths(schema, example, standardiser, branches, self.variance == "flexible")
 
-    def _make_branch(self, stock: Cell, levels: bool) -> Branch:
+    def _make_branch(self, stock: Cell, standardiser: Standardiser, levels: bool) -> Branch:
         """The field needs only the state, and the readout gives the head's inputs."""
         wiring = replace(stock.wiring, impute=False, feed_output=False, readout_residual=False)
-        channels, hidden, (origin, later) = wiring.channels, wiring.hidden_size, self.standardiser.sizes
+        channels, hidden, (origin, later) = wiring.channels, wiring.hidden_size, standardiser.sizes
         cell = type(stock)(
             wiring,
             self.make_network("field", channels + hidden + 1 + len(wiring.decays), 0, hidden),
             self.make_network("jump", channels + hidden * wiring.recurrent, origin, hidden),
             self.make_network("readout", hidden, 0, hidden),
         )
-        terms = self.standardiser.term_scales.shape[1]
-        outputs = channels * (3 + terms) + MIXTURES
-        head = MLP(
-            hidden, outputs, self.width, self.depth, self.activation, self.dropout, known=later, gain=0.01
+        terms, layout = (
+            standardiser.term_scales.shape[1],
+            (self.width, self.depth, self.activation, self.dropout),
         )
-        return Branch(cell, head, terms, levels, self.noise)
+        head = MLP(hidden, channels * (OUTPUTS + terms) + MIXTURES, *layout, known=origin + later, gain=0.01)
+        return Branch(cell, head, terms, levels, self.noise, cast(float, self.step_size), self.fast)
 
     def check_data(self, schema: Schema) -> None:
         """No gap is too long, since only the horizon is stepped through."""
-
-    # Forecasting
 
     def resume(self, batch: Batch, times: Tensor, past: Past | None = None) -> tuple[Forecast, Past]:
         times = times.expand(len(batch), -1) if times.ndim == 1 else times
@@ -128,59 +124,12 @@ class AnchoredPDNJODE(PDNJODE):
     def _forecast(self, pairs: Pairs) -> Forecast:
         if len(pairs):
             require_reachable(float(pairs.lead.max()), self.step_size)
-        parts = [
-            self._said(pairs[i : i + _PAIRS_AT_ONCE], self._speakers())
-            for i in range(0, len(pairs) or 1, _PAIRS_AT_ONCE)
-        ]
-        change, errors = self.calibration(Said(*map(torch.cat, zip(*parts, strict=True))))
-        return forecast_from(pairs, change, errors if self.variance else None, self.schema)
+        change, errors = self.paths.calibration(self.paths.say(pairs, self._speakers()))
+        return self.paths.output(pairs, change, errors if self.variance else None, self.schema)
 
     def _speakers(self) -> list[int]:
         """The members whose average is the forecast."""
-        return list(range(len(self.branches)))
-
-    def _said(self, pairs: Pairs, members: list[int]) -> Said:
-        inputs = self.standardiser(pairs)
-        with torch.autocast(self.device.type, enabled=False):
-            outputs = [
-                self.averaged[member].eval()(inputs, self.step_size, self._run_cell) for member in members
-            ]
-            changes, reaches = (torch.stack(part).mean(0) for part in zip(*outputs, strict=True))
-            scales = self.standardiser.error_scales
-            return Said(
-                torch.stack([changes * scales, self.linear(pairs)[members].mean(0), self._kriged(pairs)], -1),
-                reaches + scales.log()[:, None],
-            )
-
-    def _kriged(self, pairs: Pairs) -> Tensor:
-        if not self._kriges:
-            return torch.zeros_like(pairs.size)
-        times, deviations, course = self._deviations(pairs, torch.zeros_like(pairs.size))
-        return ((course + self.kriging(times, deviations) - pairs.last) / pairs.unit).to(pairs.size)
-
-    def _deviations(self, pairs: Pairs, change: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        rows = self._kriged_rows
-        times = torch.cat([-pairs.recent_ago[:, -rows:], pairs.lead[:, None]], 1) * self._horizon
-        values = pairs.last[:, None] + pairs.unit[:, None] * torch.cat(
-            [pairs.recent[:, -rows:], change[:, None]], 1
-        )
-        course = self.linear.course_at(pairs.ages[:, :1] + times)
-        return times / (self.schema.time_unit / 10), (values - course).to(times), course[:, -1]
-
-    @property
-    def _kriges(self) -> bool:
-        return bool(self.linear.comparable) and self._kriged_rows > 1
-
-    @property
-    def _kriged_rows(self) -> int:
-        return min(_KRIGED_VALUES // len(self.schema.channels), _KRIGED_ROWS)
-
-    def _run_cell(self, cell: Cell, schedule: Schedule, arrivals: Arrivals) -> Outputs:
-        return (
-            fast.run(cell, schedule, arrivals)
-            if self.fast and fast.applies(cell, arrivals)
-            else cell(schedule, arrivals)
-        )
+        return list(range(self.members))
 
     def _summarise(self, batch: Batch, memory: Memory | None = None) -> Summaries:
         setting = Setting(
@@ -188,7 +137,7 @@ class AnchoredPDNJODE(PDNJODE):
             self.units,
             self.features,
             self._horizon,
-            max(_RECURRENT_ROWS, self._kriged_rows),
+            max(_RECURRENT_ROWS, kriging.rows_for(len(self.schema.channels))),
             cast(torch.dtype, self.dtype),
         )
         return Summaries(setting, batch.to(self.units.step.device), memory)
@@ -219,10 +168,8 @@ class AnchoredPDNJODE(PDNJODE):
             times, times, times == 0
         )
 
-    # Training
-
     def training_examples(self, splits: dict[str, SeriesSet]) -> Examples:
-        """A DataModule trains on these in place of its series. This also solves the linear path."""
+        """A DataModule trains on these in place of its series. This also fits what needs no gradient steps."""
         if self._examples is not None and self._examples_of is splits:
             return self._examples
         data, forward = everything(splits), "scored_after" in splits["val"].static
@@ -233,93 +180,45 @@ class AnchoredPDNJODE(PDNJODE):
             data, self._summarise, self._horizon, size, self.schema.horizon is None
         )
         folds = make_folds(parts_of(splits, ids, times), ids, times, *self._member_counts(forward), forward)
-        first = folds.learns[:, 0]
         require(
-            first.any() and folds.checks.any(),
-            "The training or the validation set has no two measurements within the horizon. Lengthen it, or give more data.",
+            folds.learns[:, 0].any() and folds.checks.any(),
+            "The training or the validation set has no two measurements within the horizon. Lengthen it, or give "
+            "more data.",
         )
         comparable = not forward and not (self.schema.dates and side_by_side(data, self._horizon))
-        with self.evaluating():
-            self.linear.cpu().fit(pairs, outcomes.change, outcomes.mask, folds, comparable)
-            if self._kriges:
-                rows = first.nonzero()[:20_000, 0]
-                self.kriging.cpu().fit(
-                    *self._deviations(
-                        pairs[rows], outcomes.change[rows].where(outcomes.mask[rows], torch.nan)
-                    )[:2]
-                )
-            if not self.fitted:
-                sample = first.nonzero()[:_PAIRS_AT_ONCE, 0]
-                errors = outcomes.change[sample] - self.linear(pairs[sample])[0]
-                self.standardiser.cpu().fit(pairs[first], errors, outcomes.mask[sample], comparable)
-            lesson = Lesson(self.standardiser.cpu()(pairs), outcomes, folds.learns)
-        self.to(self.device).fitted.fill_(True)
-        checked = [
-            checks.nonzero()[: _CHECKED_PAIRS // int(folds.checks.any(0).sum()), 0]
-            for checks in folds.checks.T
-        ]
+        scales = self._horizon, self.schema.time_unit / 10
+        outcomes = self.paths.cpu().fit(pairs, outcomes, folds, scales, comparable, anew=not self.fitted)
+        lesson = Lesson(self.paths.standardiser(pairs), outcomes, folds.learns)
+        self.paths.to(self.device)
+        self.fitted.fill_(True)
+        most = _CHECKED_PAIRS // int(folds.checks.any(0).sum())
+        checked = [checks.nonzero()[:most, 0] for checks in folds.checks.T]
         self._held_out = HeldOut([(pairs[rows], outcomes[rows]) for rows in checked], forward)
-        self._examples, self._examples_of = (
-            Examples(lesson, self.pairs, min(max(len(lesson) // 1000, 10), 40)),
-            splits,
-        )
+        steps = min(max(len(lesson) // 1000, 10), 40)
+        self._examples, self._examples_of = Examples(lesson, self.pairs, steps), splits
         return self._examples
 
     def loss(self, batch: Batch | Lesson) -> Tensor:
-        lesson = batch if isinstance(batch, Lesson) else self._lesson_of(batch)
-        if self.training:
-            self._update_average()
-        total = lesson.outcomes.change.new_zeros(())
-        for branch, learns in zip(self.branches, lesson.learns.T, strict=True):
-            own = lesson[learns]
-            change, reaches = branch(own.inputs, self.step_size, self._run_cell)
-            errors = own.outcomes.change / self.standardiser.error_scales - change
-            total = total + (
-                _cost(errors, reaches) * own.outcomes.mask
-            ).sum() / own.outcomes.mask.sum().clamp(min=1)
-        return total / len(self.branches)
+        return self.paths.loss(batch if isinstance(batch, Lesson) else self._lesson_of(batch))
 
     def _lesson_of(self, batch: Batch) -> Lesson:
         targets = batch.ahead(self._horizon) if batch.targets is None else batch.targets
         pairs, outcomes = outcomes_of(self._summarise(batch), targets, targets.mask.any(-1))
         return Lesson(
-            self.standardiser(pairs), outcomes, outcomes.mask.new_ones(len(pairs), len(self.branches))
+            self.paths.standardiser(pairs), outcomes, outcomes.mask.new_ones(len(pairs), self.members)
         )
-
-    @torch.no_grad()
-    def _update_average(self) -> None:
-        """Forecasts use weights that are averaged over about the last fifth of training."""
-        share = (5 / (self.updates + 5)).clamp(min=0.002).to(self.units.step)
-        for mean, weight in zip(self.averaged.parameters(), self.branches.parameters(), strict=True):
-            mean.lerp_(weight, share)
-        self.updates += 1
 
     def on_validation_epoch_start(self) -> None:
         if self.trainer.state.fn == "fit" and self._held_out is not None:
-            self.log("val/held_out", self._calibrate(self._held_out), sync_dist=True)
+            self.log("val/held_out", self.paths.calibrate(self._held_out, self.schema), sync_dist=True)
 
     def on_train_epoch_end(self) -> None:
-        super().on_train_epoch_end()
         if not self.trainer.enable_validation and self._held_out is not None:
-            self._calibrate(self._held_out)
-
-    @torch.no_grad()
-    def _calibrate(self, held_out: "HeldOut") -> Tensor:
-        checks = [
-            (i, *(part.to(self.device) for part in own))
-            for i, own in enumerate(held_out.checks)
-            if len(own[0])
-        ]
-        said = Said(*map(torch.cat, zip(*(self._said(pairs, [i]) for i, pairs, _ in checks), strict=True)))
-        change, mask = (
-            torch.cat([getattr(outcomes, name) for *_, outcomes in checks]) for name in ("change", "mask")
-        )
-        weights = torch.cat([self.linear.error_weights(pairs) for _, pairs, _ in checks])
-        return self.calibration.fit(said, change, mask, weights, held_out.forward)
+            self.paths.calibrate(self._held_out, self.schema)
 
     def validation_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Any] | None:
         """While training, each validation batch is summarised only once."""
-        if not len(batch):
+        if not len(batch) or seeking_lr(self._trainer):
             return None
         cache = (
             self._validation_pairs if self.trainer.state.fn == "fit" and self._held_out is not None else {}
@@ -339,23 +238,17 @@ class AnchoredPDNJODE(PDNJODE):
 
     def teardown(self, stage: str) -> None:
         super().teardown(stage)
-        self._examples, self._held_out, self._examples_of, self._validation_pairs = None, None, None, {}
+        self._forget_examples()
+
+    def _forget_examples(self) -> None:
+        self._examples: Examples | None = None
+        self._examples_of: dict[str, SeriesSet] | None = None
+        self._held_out: HeldOut | None = None
+        self._validation_pairs: dict[int, tuple[Targets, Pairs, Outcomes]] = {}
 
     def _member_counts(self, forward: bool) -> tuple[int, int]:
         """How many members are checked, and how many learn from everything."""
         return 1, 0
-
-
-class HeldOut(NamedTuple):
-    checks: list[tuple[Pairs, Outcomes]]  # for each member
-    forward: bool
-
-
-def _cost(errors: Tensor, reaches: Tensor) -> Tensor:
-    """The squared error, and the pinball losses that make 1.6 reaches the 5 % and 95 % quantiles of the error."""
-    ends, outward = 1.6 * reaches.exp(), torch.stack([-errors, errors], -1).detach()
-    squared = nn.functional.huber_loss(errors, torch.zeros_like(errors), reduction="none", delta=_LARGE_ERROR)
-    return squared + (0.05 * ends + (outward - ends).relu()).sum(-1)
 
 
 def _kept(targets: Targets) -> Tensor:

@@ -1,7 +1,7 @@
 """The neural path to the output: a jump at the origin, an ODE up to the later time, and a head."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -9,11 +9,14 @@ from torch import Tensor, nn
 from lightning_njode.core import Tensors
 from lightning_njode.models.anchored.pairs import Pairs, softly
 from lightning_njode.models.base import MLP
-from lightning_njode.models.njode.cell import Arrivals, Cell, Outputs
-from lightning_njode.numerics import Schedule
+from lightning_njode.models.njode import fast
+from lightning_njode.models.njode.cell import Arrivals, Cell
+from lightning_njode.numerics import Schedule, laws
 
 _LEAST_SCALE = 0.3  # so that an input that hardly varies in training is not blown up
 _TERM_GAIN = 0.1
+_LARGE_ERROR = 6.0  # in usual errors; beyond it the loss grows linearly
+OUTPUTS = 3 + len(laws.LEVELS)  # for each channel, besides the coefficients
 MIXTURES = 16  # of all channels' terms, through which one channel moves another
 
 
@@ -93,7 +96,7 @@ class Standardiser(nn.Module):
 
 
 class Branch(nn.Module):
-    """One member's network. The head gives a change, coefficients on the terms, and how far errors reach each way.
+    """One member's network. The head gives a change, coefficients on the terms, and the spread of its errors.
 
     Args:
         levels: Whether it is told the series' levels. Those that are not cannot be misled when a trend leaves
@@ -101,17 +104,18 @@ class Branch(nn.Module):
         noise: The standard deviation of the noise that training adds to the inputs.
     """
 
-    def __init__(self, cell: Cell, head: MLP, terms: int, levels: bool, noise: float) -> None:
+    def __init__(
+        self, cell: Cell, head: MLP, terms: int, levels: bool, noise: float, step_size: float, compiled: bool
+    ) -> None:
         super().__init__()
         self.cell, self.head, self.levels, self.noise = cell, head, levels, noise
+        self.step_size, self.compiled = step_size, compiled
         self.row = nn.Linear(cell.wiring.channels + 1, cell.jump.drive_size, bias=False)
         self.mix = nn.Linear(cell.wiring.channels * terms, MIXTURES, bias=False)
         self.unmix = nn.Linear(MIXTURES, cell.wiring.channels, bias=False)
 
-    def forward(
-        self, inputs: Inputs, step_size: float, run: Callable[[Cell, Schedule, Arrivals], Outputs]
-    ) -> tuple[Tensor, Tensor]:
-        """The change [N, D] in usual errors, and the logarithms of the reaches [N, D, 2]."""
+    def forward(self, inputs: Inputs) -> tuple[Tensor, Tensor, Tensor]:
+        """In usual errors: the change [N, D], its errors' log reaches [N, D, 2] and their quantiles [N, D, levels]."""
         cell, (count, channels, _) = self.cell, inputs.terms.shape
         origin, later, terms = inputs.origin, inputs.later, inputs.terms
         if self.training and self.noise:
@@ -122,7 +126,7 @@ class Branch(nn.Module):
         # Each pair is a series of its own: an event for each recent row, and a query.
         rows, length = torch.arange(inputs.gaps.numel(), device=origin.device), inputs.gaps.shape[1]
         schedule = Schedule.of(
-            count, rows // length, rows % length < length - 1, inputs.gaps.flatten().double(), step_size
+            count, rows // length, rows % length < length - 1, inputs.gaps.flatten().double(), self.step_size
         )
         values, measured = inputs.recent.nan_to_num().flatten(0, 1), ~inputs.recent.isnan()
         drive = cell.jump.prepare(origin)[:, None] + self.row(
@@ -131,9 +135,23 @@ class Branch(nn.Module):
         arrivals = Arrivals(
             values, torch.zeros_like(values), drive.flatten(0, 1), cell.field.prepare(values[:, :0])
         )
-        state = run(cell, schedule, arrivals).before[length - 1 :: length]
-        said, gates = self.head(state, self.head.prepare(later)).split(
-            [channels * (3 + terms.shape[-1]), MIXTURES], 1
+        run = partial(fast.run, cell) if self.compiled and fast.applies(cell, arrivals) else cell
+        state = run(schedule, arrivals).before[length - 1 :: length]
+        said, gates = self.head(state, self.head.prepare(torch.cat([origin, later], 1))).split(
+            [channels * (OUTPUTS + terms.shape[-1]), MIXTURES], 1
         )
         said, mixed = said.unflatten(1, (channels, -1)), self.unmix(gates * self.mix(terms.flatten(1)))
-        return said[..., 0] + _TERM_GAIN * (said[..., 3:] * terms).sum(-1) + mixed, said[..., 1:3]
+        change, reaches, bends, coefficients = said.tensor_split([1, 3, OUTPUTS], -1)
+        quantiles = reaches.detach().mean(-1, keepdim=True).exp() * laws.bent(bends)
+        return change[..., 0] + _TERM_GAIN * (coefficients * terms).sum(-1) + mixed, reaches, quantiles
+
+
+def cost(errors: Tensor, reaches: Tensor, quantiles: Tensor) -> Tensor:
+    """The squared error, and pinball losses. Those make 1.6 reaches the 5 % and 95 % quantiles of the error."""
+    ends, outward = 1.6 * reaches.exp(), torch.stack([-errors, errors], -1).detach()
+    squared = nn.functional.huber_loss(errors, torch.zeros_like(errors), reduction="none", delta=_LARGE_ERROR)
+    return (
+        squared
+        + (0.05 * ends + (outward - ends).relu()).sum(-1)
+        + laws.quantile_loss(quantiles, errors.detach())
+    )

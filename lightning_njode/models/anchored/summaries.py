@@ -97,7 +97,7 @@ class Summaries:
         self.step_before = running.latest("step before", self.steps[:, :-1, :, 0, 0], moved)
 
     def _scan_seasons(self, running: Running, fed: Tensor) -> Tensor:
-        """Each cycle remembers what the shorter ones left. Returns what they expected of each row, [B, L, D, readings]."""
+        """Each cycle remembers what the shorter ones left. Returns each row's readings, [B, L, D, readings]."""
         times, left = self.batch.times, self.batch.values * fed
         rows = torch.meshgrid(*(torch.arange(size, device=fed.device) for size in times.shape), indexing="ij")
         self.rings: list[tuple[Ring, Tensor]] = []

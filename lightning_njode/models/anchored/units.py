@@ -34,6 +34,8 @@ class Units(nn.Module):
 
     def fit(self, data: SeriesSet, schema: Schema) -> None:
         owner, values, mask = data.history.series(), data.column("values"), data.column("mask")
+        if "censored" in data.history.columns:
+            values = schema.filled(values, data.column("censored"))
         for i, channel in enumerate(schema.channels):
             raw, series = values[mask[:, i], i].double(), owner[mask[:, i]]
             x = (raw.log() if channel.log else raw) / channel.scale

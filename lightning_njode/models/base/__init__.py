@@ -1,5 +1,6 @@
 """What the models share: `Forecaster`, `Filter`, the timeline, networks and option groups."""
 
+from lightning_njode.models.base.attendants import seeking_lr
 from lightning_njode.models.base.filter import Filter, Memory, Past, Sweep
 from lightning_njode.models.base.forecaster import Forecaster
 from lightning_njode.models.base.networks import MLP, Activation, Concatenating, check_layout, in_loop
@@ -29,5 +30,6 @@ __all__ = [
     "in_loop",
     "plain_autograd",
     "require_reachable",
+    "seeking_lr",
     "unhooked",
 ]

@@ -7,7 +7,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from lightning_njode.core import Batch, Forecast, Schema, just_after, just_before
+from lightning_njode.core import Batch, Forecast, Schema, just_after, just_before, require
 from lightning_njode.models.base.branches import Branch, by_cut, clear_of_changes, unchanged
 from lightning_njode.models.base.forecaster import Forecaster
 from lightning_njode.models.base.timeline import (
@@ -30,6 +30,7 @@ class Sweep:
     mean: Tensor  # [N, D]
     variance: Tensor | None  # [N, D]
     memory: Memory  # after each series' last event
+    knots: Tensor | None = None  # [N, D, levels], the quantiles of the error, if it is not normal
 
 
 class Filter(Forecaster):
@@ -58,7 +59,23 @@ class Filter(Forecaster):
 
     def training_timeline(self, batch: Batch) -> Timeline:
         withheld = self.withholding.draw(batch, self.schema.horizon) if self.training else None
-        return self.timeline(batch, withheld=withheld)
+        return self.timeline(self._completed(batch), withheld=withheld)
+
+    def _completed(self, batch: Batch) -> Batch:
+        """With each censored value drawn from the model's forecast of it, given that it lies beyond its limit.
+
+        On average, the gradient of the likelihood of such draws is that of the probability of the bounds.
+        """
+        if batch.censored is None or not self.training:
+            return batch
+        with self.evaluating():
+            forecast = self.predict(batch.history(), just_before(batch.times))
+        require(
+            forecast.variance is not None,
+            "Censored values need a model with a variance. Set model.variance to true.",
+        )
+        draws = forecast.drawn_between(*self.schema.bounds(batch.values, batch.censored))
+        return replace(batch, values=draws.where(batch.censored != 0, batch.values), censored=None)
 
     def predict(self, batch: Batch, times: Tensor) -> Forecast:
         return self.resume(batch, times)[0]
@@ -102,4 +119,8 @@ class Filter(Forecaster):
         if batch.known is not None:
             mean = mean + self.schema.lift(batch.known_at(times))
         variance = None if sweep.variance is None else sweep.variance[timeline.queries]
-        return self.schema.restore(Forecast(mean, variance), batch.values.dtype), (timeline.end, sweep.memory)
+        knots = None if sweep.knots is None else mean[..., None] + sweep.knots[timeline.queries]
+        return self.schema.restore(Forecast(mean, variance, knots=knots), batch.values.dtype), (
+            timeline.end,
+            sweep.memory,
+        )

@@ -41,6 +41,9 @@ class Forecaster(LightningModule, metaclass=SizedWhenComplete):
     """
 
     _arguments: dict[str, Any]
+    correlation: list[list[float]] | None = (
+        None  # of the channels' errors, as validation found it; `sample` uses it
+    )
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)

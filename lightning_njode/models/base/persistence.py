@@ -50,6 +50,7 @@ def describe(model: "Forecaster", checkpoint: dict[str, Any]) -> None:
         "unsaved": [name for name in model._arguments if name not in arguments],
         "schema": None if model._schema is None else to_plain(asdict(model._schema)),
         "seed": model._seed,
+        "correlation": model.correlation,
         "lr": to_plain(model.optimization.lr),
     }
     _make_hparams_plain(checkpoint, model._own_hparams - model._arguments.keys())
@@ -77,7 +78,7 @@ def adopt(model: "Forecaster", checkpoint: dict[str, Any]) -> None:
         if model._schema is not None and model.bind(stored).schema.seasons != stored.seasons:
             model._schema = None  # sizes may depend on the seasons, which new data need not share
         model.bind(stored)._schema = stored  # the weights only make sense with their own scaling
-    model._seed = description["seed"]
+    model._seed, model.correlation = description["seed"], description.get("correlation")
     ours, theirs = model.state_dict(), checkpoint["state_dict"]
     for name in sorted(ours.keys() | theirs.keys() if model.strict_loading else ours.keys() & theirs.keys()):
         require(

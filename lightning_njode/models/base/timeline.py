@@ -228,7 +228,9 @@ def _rows(batch: Batch, schema: Schema, withheld: Tensor | None) -> _Rows:
 
 def _unfed(targets: Targets, schema: Schema, like: _Rows) -> _Rows:
     channels_only = replace(schema, controls=(), doses=(), context=(), known=())
-    scaled = channels_only.scale(Batch(targets.times, targets.values, targets.mask), like.values.dtype)
+    scaled = channels_only.scale(
+        Batch(targets.times, targets.values, targets.mask, censored=targets.censored), like.values.dtype
+    )
     rows = _rows(scaled, channels_only, None)
     shape = targets.times.shape
     return rows._replace(

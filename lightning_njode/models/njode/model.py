@@ -23,7 +23,7 @@ from lightning_njode.models.njode.cell import Arrivals, Cell, Outputs, Wiring
 from lightning_njode.models.njode.features import Features, Known
 from lightning_njode.models.njode.objective import Loss
 from lightning_njode.models.njode.options import Architecture, Inputs, Objective, Signature
-from lightning_njode.numerics import STAGES, Solver
+from lightning_njode.numerics import STAGES, Solver, laws
 
 _SMALLEST_STD = 1e-4
 
@@ -43,7 +43,8 @@ class NJODE(Filter):
         step_size: The solver's step, in the model's time unit.
         masked: Give the mask to the jump network. By default, when the data is partly observed.
         variance: True adds a positive output that is fitted to the squared error. `moments` forecasts
-            each channel's square too, and subtracts the squared mean.
+            each channel's square too, and subtracts the squared mean. `flexible` adds quantiles to what True
+            does, for values that are skewed, have heavy tails or have several modes.
         recurrent: Give the hidden state to the jump network.
         inputs: What else the networks are given.
         architecture: Residual links, bounds and the readout's depth.
@@ -67,7 +68,7 @@ class NJODE(Filter):
         solver: Solver = "euler",
         step_size: float = 0.01,
         masked: bool | None = None,
-        variance: bool | Literal["moments"] = False,
+        variance: bool | Literal["moments", "flexible"] = False,
         recurrent: bool = False,
         inputs: Inputs = Inputs(),
         architecture: Architecture = Architecture(),
@@ -80,7 +81,7 @@ class NJODE(Filter):
         check_layout(width, depth, activation, dropout)
         require_positive(hidden_size=hidden_size, step_size=step_size)
         require_choice("solver", solver, STAGES)
-        require_choice("variance", variance, (False, True, "moments"))
+        require_choice("variance", variance, (False, True, "moments", "flexible"))
         self.hidden_size, self.width, self.depth = hidden_size, width, depth
         self.activation, self.dropout, self.solver, self.step_size = activation, dropout, solver, step_size
         self.masked, self.variance, self.recurrent = masked, variance, recurrent
@@ -116,7 +117,8 @@ class NJODE(Filter):
         partial = schema.partial if self.input_size is None else self.input_size > 1
         masked = partial if self.masked is None else self.masked
         self.features = Features(inputs, self.signature, self.signature_level, masked, self._modelled)
-        self.cell = self.make_cell(wiring, outputs=channels * (2 if self.variance is True else 1))
+        per_channel = {True: 2, "flexible": 2 + len(laws.LEVELS)}.get(self.variance, 1)
+        self.cell = self.make_cell(wiring, outputs=channels * per_channel)
 
     def make_cell(self, wiring: Wiring, outputs: int) -> Cell:
         """Override this to return your own subclass of `Cell`."""
@@ -153,9 +155,12 @@ class NJODE(Filter):
         loss, channels = Loss(self.objective, timeline, self._modelled), timeline.values.shape[-1]
         before, after = outputs.before, timeline.at_events(outputs.before, outputs.after)
         means = before[:, :channels], after[:, :channels]
-        if self.variance is not True:
+        if self.variance in (False, "moments"):
             return loss.of_mean(*means)
-        spread = loss.of_deviation(*means, _std(before[:, channels:]), _std(after[:, channels:]))
+        stds = (_std(side[:, channels : 2 * channels]) for side in (before, after))
+        spread = loss.of_deviation(*means, *stds)
+        if self.variance == "flexible":
+            spread = spread + loss.of_quantiles(means[0], _error_quantiles(before, channels))
         return loss.of_mean(*means) + self.objective.variance_weight * spread
 
     def loss_of(self, batch: Batch, before: Tensor, after: Tensor) -> Tensor | None:
@@ -170,13 +175,17 @@ class NJODE(Filter):
         outputs, known = self.run(timeline, memory)
         started = timeline.started[:, None]
         mean, extra = outputs.before.tensor_split([len(self.schema.channels)], -1)
-        variance = None
-        if self.variance:  # before any event, forecast the training data's mean and variance
+        variance, knots = None, None
+        if self.variance == "flexible":
+            knots = _error_quantiles(outputs.before, mean.shape[-1])
+            knots = knots.where(started[..., None], laws.bent(torch.zeros_like(knots[:1, :1])))
+            variance = laws.moments(knots)[1]
+        elif self.variance:  # before any event, forecast the training data's mean and variance
             variance = (
                 _std(extra) ** 2 if self.variance is True else (extra - mean**2).clamp(min=_SMALLEST_STD**2)
             )
             variance = torch.where(started, variance, 1)
-        return Sweep(mean * started, variance, {"state": outputs.final, "summaries": known.carried})
+        return Sweep(mean * started, variance, {"state": outputs.final, "summaries": known.carried}, knots)
 
     def run(self, timeline: Timeline, memory: Memory | None = None) -> tuple[Outputs, Known]:
         """The recurrence itself, by the fast path where it applies."""
@@ -232,6 +241,12 @@ class PDNJODE(NJODE):
 
 def _std(raw: Tensor) -> Tensor:
     return nn.functional.softplus(raw) + _SMALLEST_STD
+
+
+def _error_quantiles(outputs: Tensor, channels: int) -> Tensor:
+    """[N, D, levels]. The outputs are the means, the deviations and then each channel's bends."""
+    _, std, bends = outputs.tensor_split([channels, 2 * channels], -1)
+    return _std(std).detach()[..., None] * laws.bent(bends.unflatten(-1, (channels, -1)))
 
 
 def _and_square(x: Tensor) -> Tensor:

@@ -6,9 +6,10 @@ from torch import Tensor
 from lightning_njode.core import Schema
 from lightning_njode.models.base import Timeline
 from lightning_njode.models.njode.options import Objective
-from lightning_njode.numerics import forward_fill
+from lightning_njode.numerics import forward_fill, laws
 
 _ROOT_GUARD = 1e-10  # keeps the square root differentiable at zero
+_QUANTILE_WEIGHT = 10.0  # which makes their loss about as large as the deviation's
 
 
 class Loss:
@@ -43,6 +44,12 @@ class Loss:
         sides = ((self.before, before, std_before), (self.after, after, std_after))
         first, second = ((w * (std + (self.x - mean.detach()) ** 2 / std)).sum() for w, mean, std in sides)
         return first + second
+
+    def of_quantiles(self, before: Tensor, error_quantiles: Tensor) -> Tensor:
+        return (
+            _QUANTILE_WEIGHT
+            * (self.before * laws.quantile_loss(error_quantiles, self.x - before.detach())).sum()
+        )
 
 
 def _weights(options: Objective, timeline: Timeline, counted: Tensor, schema: Schema) -> Tensor:

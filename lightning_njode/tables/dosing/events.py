@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lightning_njode.tables.cells import Cells, among, is_text, spells
-from lightning_njode.tables.censoring import FLAGS, settle_censored
+from lightning_njode.tables.censoring import FLAGS, settle_unbounded
 from lightning_njode.tables.clock import HOUR
 from lightning_njode.tables.dosing.columns import (
     DURATIONS,
@@ -192,7 +192,11 @@ def _observed(item: _Items, code: np.ndarray) -> np.ndarray:
     observed = (code == 0) & valued
     for name in reserved(layout, cells, FLAGS):
         censored = filled(cells[name]) & observed
-        settle_censored(cells, name, censored, item.numbers.drops_censored)
+        if not item.numbers.drops_censored:  # the value is the limit, unless it is only a placeholder
+            limits = item.numbers.attempt(layout.value_columns[0])[0]
+            interval = filled(cells["LIMIT"]) if cells.find("LIMIT") else False
+            censored &= np.isnan(limits) | (limits == 0) | interval
+        settle_unbounded(cells, name, censored, item.numbers.drops_censored)
         observed &= ~censored
     for name in layout.value_columns:
         if (lost := np.isin(code, (1, 4)) & valued & (item.numbers.attempt(name)[0] > 0)).any():

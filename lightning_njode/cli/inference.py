@@ -1,0 +1,87 @@
+"""`njode forecast`, `sample` and `backtest`."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import Any
+
+from lightning_njode.cli.table_options import add_table_options, check_out, format_of, import_modules
+from lightning_njode.core import InputError, require, write_csv
+from lightning_njode.inference import backtest, forecast, sample
+
+FUNCTIONS: dict[str, Any] = {"forecast": forecast, "sample": sample, "backtest": backtest}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "queries": {"help": "a table with the id and time columns"},
+    "horizon": {"help": "how far ahead: a number, or for dates like 7d or 3mo"},
+    "step": {"help": "the spacing of times up to the horizon"},
+    "start": {"help": "the earliest origin, such as the last time in the training table"},
+    "origins": {"type": int, "default": 50, "help": "the most origins in a series (default: %(default)s)"},
+    "level": {
+        "type": float,
+        "default": 0.9,
+        "help": "the probability between lower and upper (default: %(default)s)",
+    },
+    "quantiles": {"nargs": "+", "metavar": "P", "help": "add a column for each, such as 0.1 0.5"},
+    "count": {"type": int, "default": 100, "help": "paths for each series (default: %(default)s)"},
+    "seed": {"type": int, "default": 0, "help": "the same seed gives the same paths (default: %(default)s)"},
+}
+_TAKES = {
+    "forecast": ("queries", "horizon", "step", "level", "quantiles"),
+    "sample": ("queries", "horizon", "step", "count", "seed"),
+    "backtest": ("horizon", "start", "origins", "level", "quantiles"),
+}
+
+
+def run_inference(command: str, purpose: str, arguments: list[str]) -> None:
+    options = _parser(command, purpose).parse_args(arguments)
+    out, asked = options.out, {name: getattr(options, name) for name in _TAKES[command]}
+    plot = out.with_suffix(".png") if options.plot is True else options.plot
+    summary = out.with_stem(f"{out.stem}_summary") if command == "backtest" else None
+    for path in filter(None, (out, summary)):
+        check_out(path, options.checkpoint, options.history, asked.get("queries"))
+    if asked.get("quantiles"):
+        asked["quantiles"] = _numbers(asked["quantiles"])
+    import_modules(options)
+    try:
+        table = FUNCTIONS[command](
+            options.checkpoint, options.history, **asked, plot=plot, format=format_of(options)
+        )
+        write_csv(out, table)
+        if summary is not None:
+            write_csv(summary, table.summary())
+            print(table.summary().to_string(index=False, float_format="{:.4g}".format), end="\n\n")
+    except OSError as error:
+        raise InputError(f"Cannot write the result: {error}. Choose another --out or --plot.") from error
+    print(
+        f"Wrote {len(table):,} {'values' if command == 'sample' else 'forecasts'} to {out}"
+        + (f", this summary to {summary}" if summary else "")
+        + (f" and a plot to {plot}" if plot else "")
+    )
+
+
+def _numbers(words: list[str]) -> list[float]:
+    """0.1 0.5, or "[0.1, 0.5]" as the training commands take lists."""
+    parts = re.findall(r"[^\s,\[\]]+", " ".join(words))
+    require(
+        all(re.fullmatch(r"\d*\.?\d+(e-?\d+)?", part) for part in parts),
+        f"--quantiles takes numbers; got {words}.",
+    )
+    return list(map(float, parts))
+
+
+def _parser(command: str, purpose: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(f"njode {command}", description=f"{purpose.capitalize()}.")
+    add = parser.add_argument
+    add("checkpoint", help="best.ckpt from a run folder")
+    add("history", help="a table with the training table's columns")
+    for name in _TAKES[command]:
+        add(f"--{name}", **_OPTIONS[name])
+    add(
+        "--out",
+        type=Path,
+        default=Path(f"{command}.csv"),
+        help="the CSV file to write (default: %(default)s)",
+    )
+    add("--plot", nargs="?", const=True, metavar="FILE", help="also draw a picture, by default beside --out")
+    add_table_options(parser)
+    return parser

@@ -1,0 +1,190 @@
+"""Forecasts from many past origins, beside what happened."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from lightning_njode.callbacks import MOST_CHANNELS, new_figure, save_figure
+from lightning_njode.core import (
+    CHANCE_OVERLAP,
+    Batch,
+    InputError,
+    Targets,
+    horizon_end,
+    just_after,
+    recognised,
+    require,
+)
+from lightning_njode.inference.requests import check_outputs, in_batches, model_and_table, require_finite
+from lightning_njode.models.base import Forecaster
+from lightning_njode.tables import Format, RecordReader, forecast_rows, labelled, read_span
+
+log = logging.getLogger(__name__)
+
+_FORECASTS = {"mean": "rmse", "last_value": "last_value_rmse", "seasonal_naive": "seasonal_naive_rmse"}
+_MOST_LEADS = 14
+
+
+class Backtest(pd.DataFrame):
+    """A backtest's rows, as a DataFrame that can also sum itself up."""
+
+    @property
+    def _constructor(self) -> type["Backtest"]:
+        return Backtest
+
+    def summary(self) -> pd.DataFrame:
+        """By variable and horizon: the number of values, each forecast's error, and the intervals' coverage.
+
+        Where the leads are many, a row is for those up to its `horizon` and beyond the previous row's.
+        """
+        rows = pd.DataFrame(self[self["censored"] == 0] if "censored" in self else self)
+        leads = rows["lead"].to_numpy()
+        if len(np.unique(leads)) > _MOST_LEADS:
+            ends = np.unique(np.sort(leads)[np.arange(1, 9) * len(leads) // 8 - 1])
+            leads = ends[np.searchsorted(ends, leads)]
+        scores = pd.DataFrame(
+            {
+                score: (rows[name] - rows["observed"]) ** 2
+                for name, score in _FORECASTS.items()
+                if name in rows
+            }
+        )
+        inside = rows["observed"].between(rows["lower"], rows["upper"]).where(rows["lower"].notna())
+        groups = scores.assign(coverage=inside.astype(float)).groupby(
+            [rows["variable"], pd.Index(leads, name="horizon")]
+        )
+        table = groups.mean()
+        table[list(scores)] **= 0.5
+        return pd.concat([groups.size().rename("values"), table], axis=1).reset_index()
+
+
+def backtest(
+    model: Forecaster | str | Path,
+    table: Any,
+    *,
+    horizon: Any = None,
+    start: Any = None,
+    origins: int | None = 50,
+    level: float = 0.9,
+    quantiles: Sequence[float] | None = None,
+    plot: str | Path | None = None,
+    format: Format | None = None,
+) -> Backtest:
+    """Forecast a table's values from earlier rows. Controls, doses and known columns count as planned.
+
+    The model is not trained again. If it has learnt from the values that are forecast, a warning says so.
+
+    Args:
+        model: A model or a checkpoint.
+        table: A table with the columns of the training table.
+        horizon: How far to forecast from each origin. By default, as far as the model was trained to.
+        start: The earliest origin, such as the last time in the training table.
+        origins: The most origins in a series, spread evenly over its rows. None is every row.
+        level: The probability between `lower` and `upper`.
+        quantiles: Each adds a column, such as `q0.1`.
+        plot: Also draw the summary to this file.
+        format: How the file is spelt, where it cannot be detected and differs from the training table.
+
+    Returns:
+        `forecast`'s columns, and `origin`, `lead`, `observed`, `last_value`, `seasonal_naive` if the model knows a
+        season, and `tail_probability`, which is small for a surprising value.
+    """
+    quantiles = check_outputs(level, quantiles, plot)
+    require(origins is None or origins > 0, f"origins must be positive; got {origins}.")
+    model, read = model_and_table(model, table, format, "table")
+    reach = model.schema.horizon if horizon is None else read_span("horizon", horizon, read.clock)
+    require(reach, "The model was trained without a horizon. Give one.")
+    assert reach is not None
+    earliest = -np.inf if start is None else RecordReader(model.schema, read.clock).time(start)
+    parts, learnt = [], np.zeros(2, int)
+    with model.evaluating():
+        for chosen in in_batches(read.series.history.lengths, 64):
+            batch = read.series[chosen].to(model.device)
+            targets = batch.ahead(reach, _spread(batch, reach, earliest, origins))
+            try:
+                parts.append(_rows(model, batch, targets, level, quantiles))
+            except InputError as error:
+                raise InputError(f"{read.source}: {error}") from error
+            learnt += recognised(model.schema.learnt_from, batch, batch.times > earliest)
+    rows = pd.concat(parts)
+    require(
+        len(rows),
+        f"{read.source} has no value within the horizon of an origin. Lengthen the horizon, or start earlier.",
+    )
+    if learnt[0] > CHANCE_OVERLAP * learnt[1]:
+        log.warning(
+            f"About {100 * learnt[0] / learnt[1]:.0f} % of these rows are the model's own training rows, so the "
+            "backtest flatters it. Train on the earlier rows alone, and start where they end."
+        )
+    rows["lead"] = read.clock.to_durations((rows["at"] - rows["origin"]).to_numpy())
+    result = Backtest(labelled(rows, read.label_rows))
+    if plot is not None:
+        _draw(result.summary(), level, plot)
+    return result
+
+
+def _spread(batch: Batch, horizon: float, earliest: float, most: int | None) -> Tensor:
+    """The origins, [B, L]: of the rows with a measurement within the horizon after them, `most` in a series."""
+    passed = batch.mask.any(-1).cumsum(1)
+    ends = torch.searchsorted(batch.times, horizon_end(batch.times, horizon), right=True) - 1
+    eligible = batch.origins() & (batch.times >= earliest) & (passed.gather(1, ends) > passed)
+    if most is None:
+        return eligible
+    rank, total = eligible.cumsum(1), eligible.sum(1, keepdim=True).clamp(min=1)
+    return eligible & ((rank - 1) * most // total > (rank - 2) * most // total)
+
+
+def _rows(
+    model: Forecaster, batch: Batch, targets: Targets, level: float, quantiles: list[float]
+) -> pd.DataFrame:
+    schema, forecast = model.schema, model.forecast_of(batch, targets)
+    wanted = targets.mask & schema.per_channel("scored", targets.mask)
+    require_finite(forecast, wanted)
+    last = batch.last_values(targets.measured_until, schema.per_channel("mean", batch.values))
+    origins = targets.measured_until[..., None].expand_as(wanted)
+    columns = {
+        "origin": origins,
+        "lead": origins,
+        "observed": targets.values,
+        "censored": targets.censored,
+        "last_value": last,
+    }
+    if schema.seasons:
+        columns["seasonal_naive"] = schema.seasons[0].naive(batch, targets, last)
+    if forecast.variance is not None:
+        columns["tail_probability"] = forecast.tail_probability(targets.values, targets.censored)
+    assert batch.ids is not None
+    rows = forecast_rows(forecast, schema, batch.ids, just_after(targets.times), wanted, level, quantiles)
+    return rows.assign(
+        **{name: column[wanted].cpu().numpy() for name, column in columns.items() if column is not None}
+    )
+
+
+def _draw(summary: pd.DataFrame, level: float, path: str | Path) -> None:
+    unit = ""
+    if summary["horizon"].dtype.kind == "m":
+        unit, size = (
+            (" (days)", "1D") if summary["horizon"].max() > pd.Timedelta("2D") else (" (hours)", "1h")
+        )
+        summary = summary.assign(horizon=summary["horizon"] / pd.Timedelta(size))
+    variables = list(summary.groupby("variable"))[: 2 * MOST_CHANNELS]
+    figure, axes = new_figure(len(variables), 2)
+    for (name, own), (errors, coverage) in zip(variables, axes, strict=True):
+        for score, label in zip(_FORECASTS.values(), ("model", "last value", "seasonal naive"), strict=True):
+            if score in own:
+                errors.plot(own["horizon"], own[score], ".-", label=label)
+        errors.set_ylabel(f"RMSE of {name}", parse_math=False)
+        errors.set_ylim(bottom=0)
+        coverage.axhline(100 * level, color="grey", lw=1)
+        coverage.plot(own["horizon"], 100 * own["coverage"], ".-")
+        coverage.set(ylabel=f"inside the {level:.0%} interval (%)", ylim=(0, 102))
+    for axis in axes[-1]:
+        axis.set_xlabel(f"horizon{unit}")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+    save_figure(figure, path)

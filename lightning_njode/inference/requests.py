@@ -1,0 +1,157 @@
+"""What `forecast`, `sample` and `backtest` are asked, read and checked before any work is done."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_njode.core import (
+    DAY,
+    PADDING,
+    Forecast,
+    NumericalError,
+    Ragged,
+    Schema,
+    SeriesSet,
+    horizon_end,
+    require,
+    spoken_span,
+)
+from lightning_njode.datamodules.base import LengthBatches
+from lightning_njode.models.base import Forecaster
+from lightning_njode.tables import Format, Layout, Table, queries_ahead, read_queries, read_table
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Request:
+    model: Forecaster
+    table: Table
+    wanted: Ragged  # for each series, the columns `times`, in order, and `real`, which padding makes false
+
+    @classmethod
+    def read(
+        cls,
+        model: Forecaster | str | Path,
+        history: Any,
+        queries: Any,
+        horizon: Any,
+        step: Any,
+        format: Format | None,
+    ) -> "Request":
+        require((queries is None) != (horizon is None), "Give either queries or a horizon.")
+        require(step is None or horizon is not None, "A step only goes with a horizon.")
+        model, table = model_and_table(model, history, format, "history")
+        if queries is None:
+            series, times, known = queries_ahead(table, horizon, horizon if step is None else step)
+        else:
+            series, times, known = read_queries(table, queries, (format or Format()).decimal)
+        if known is not None:
+            table = replace(table, series=with_rows(table.series, series, times, known))
+        order = np.lexsort((times, series))
+        wanted = Ragged.of(
+            series[order], len(table.series), times=times[order], real=np.ones(len(order), bool)
+        )
+        request = cls(model, table, wanted)
+        _warn_if_far(model.schema, table, series, times)
+        request._warn_if_unknown()
+        return request
+
+    def groups(self, size: int) -> Iterator[Tensor]:
+        """The positions of the series that are asked about, in batches."""
+        asked = self.wanted.lengths.nonzero()[:, 0]
+        for positions in in_batches((self.table.series.history.lengths + self.wanted.lengths)[asked], size):
+            yield asked[positions]
+
+    def _warn_if_unknown(self) -> None:
+        unknown = 0
+        for chosen in self.groups(256) if self.table.known_names else ():
+            asked = self.wanted.take(chosen).padded()
+            unknown += int(
+                (self.table.series[chosen].known_at(asked["times"]).isnan().any(-1) & asked["real"]).sum()
+            )
+        if unknown:
+            log.warning(
+                f"{unknown:,} times lack a value of {', '.join(self.table.layout.known_columns)}, and get the usual "
+                "one. Give it in the queries, or in later rows of the history."
+            )
+
+
+def in_batches(lengths: Tensor, size: int) -> LengthBatches:
+    return LengthBatches(lengths.numpy(), size, training=False, grouped=True, seed=0, rank=0, devices=1)
+
+
+def check_outputs(
+    level: float = 0.9, quantiles: Sequence[float] | float | None = None, plot: Any = None
+) -> list[float]:
+    """Returns the quantiles as a list."""
+    require(0 < level < 1, f"level must lie between 0 and 1, such as 0.9; got {level}.")
+    require(
+        plot is None or Path(plot).suffix in (".png", ".pdf", ".svg"),
+        f"{plot}: a plot ends in .png, .pdf or .svg.",
+    )
+    listed = [] if quantiles is None else np.ravel(quantiles).tolist()
+    require(
+        all(isinstance(p, float) and 0 < p < 1 for p in listed),
+        f"quantiles must be numbers between 0 and 1, such as [0.1, 0.5]; got {quantiles}.",
+    )
+    return listed
+
+
+def require_finite(forecast: Forecast, entries: Tensor) -> None:
+    if not forecast.mean[entries].isfinite().all():
+        raise NumericalError(
+            "A forecast is not finite. Its horizon or history is far outside the training data's."
+        )
+
+
+def model_and_table(
+    model: Forecaster | str | Path, table: Any, format: Format | None, role: str
+) -> tuple[Forecaster, Table]:
+    """Load the model if it is a checkpoint, and read `table` as its training table was read."""
+    if not isinstance(model, Forecaster):
+        model = Forecaster.load_from_checkpoint(model)
+    return model, read_table(table, Layout.of(model.schema).spelt(format), role)
+
+
+def with_rows(
+    data: SeriesSet, series: np.ndarray, times: np.ndarray, known: np.ndarray | None = None
+) -> SeriesSet:
+    """Give each query a row. Its `known` values replace the history's for the same time."""
+    count = len(data.history.rows())
+    stamps = (
+        torch.cat([data.history.series(), torch.tensor(series)]),
+        torch.cat([data.column("times"), torch.tensor(times)]),
+    )
+    distinct, place = np.unique(np.rec.fromarrays([part.numpy() for part in stamps]), return_inverse=True)
+    columns = {"times": torch.tensor(distinct["f1"].copy())}
+    for name, padding in PADDING.items():
+        if name in data.history.columns:
+            old = data.column(name)
+            columns[name] = old.new_full((len(distinct), old.shape[1]), padding)
+            columns[name][place[:count]] = old
+    if known is not None:
+        given = torch.tensor(known)
+        columns["known"][place[count:]] = given.where(~given.isnan(), columns["known"][place[count:]])
+    return replace(data, history=Ragged.of(distinct["f0"].copy(), len(data), **columns))
+
+
+def _warn_if_far(schema: Schema, table: Table, series: np.ndarray, times: np.ndarray) -> None:
+    data = table.series
+    owners, stamps, measured = data.history.series(), data.column("times"), data.column("mask").any(-1)
+    latest = stamps[owners.diff(prepend=owners.new_tensor([-1])) > 0].scatter_reduce(
+        0, owners[measured], stamps[measured], "amax"
+    )
+    reach = schema.horizon or schema.longest_gap
+    long_day = 3600 * bool(table.clock.zone and reach >= DAY)  # when the clocks go back
+    if reach and (far := int((times > horizon_end(latest, reach + long_day).numpy()[series]).sum())):
+        log.warning(
+            f"{far:,} times lie further ahead than the {spoken_span(reach, schema.dates)} that training covered. "
+            "Trust them less, or train with a longer horizon."
+        )

@@ -1,0 +1,155 @@
+"""The three paths from a pair to a change, for every member, and what joins them."""
+
+import copy
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from lightning_njode.core import Schema
+from lightning_njode.models.anchored import kriging
+from lightning_njode.models.anchored.calibration import Calibration, Said
+from lightning_njode.models.anchored.examples import Lesson, Outcomes, completed
+from lightning_njode.models.anchored.folds import Folds
+from lightning_njode.models.anchored.linear import LinearPath
+from lightning_njode.models.anchored.network import Branch, Standardiser, cost
+from lightning_njode.models.anchored.output import Output
+from lightning_njode.models.anchored.pairs import Pairs
+
+_PAIRS_AT_ONCE = 5000
+_SAMPLE = 20_000
+
+
+class HeldOut(NamedTuple):
+    checks: list[tuple[Pairs, Outcomes]]  # for each member
+    forward: bool
+
+
+class Paths(nn.Module):
+    """The networks train by gradient, and their average over recent steps forecasts. The rest is fitted directly.
+
+    Args:
+        example: A pair, from which the layers take their sizes.
+    """
+
+    updates: Tensor
+    scales: Tensor  # the horizon and the usual gap
+
+    def __init__(
+        self,
+        schema: Schema,
+        example: Pairs,
+        standardiser: Standardiser,
+        branches: list[Branch],
+        flexible: bool,
+    ) -> None:
+        super().__init__()
+        self.standardiser, self.branches = standardiser, nn.ModuleList(branches)
+        self.averaged = copy.deepcopy(self.branches).requires_grad_(False)
+        self.linear, self.kriging = (
+            LinearPath(example, len(branches), schema.dates),
+            kriging.Kriging(len(schema.channels)),
+        )
+        self.calibration, self.output = Calibration(len(schema.channels), flexible), Output(schema)
+        self.register_buffer("updates", torch.tensor(0))
+        self.register_buffer("scales", torch.ones(2))
+
+    def say(self, pairs: Pairs, members: list[int]) -> Said:
+        """The average of `members`."""
+        parts = [
+            self._say(pairs[i : i + _PAIRS_AT_ONCE], members)
+            for i in range(0, len(pairs) or 1, _PAIRS_AT_ONCE)
+        ]
+        return Said(*map(torch.cat, zip(*parts, strict=True)))
+
+    def _say(self, pairs: Pairs, members: list[int]) -> Said:
+        inputs, scales = self.standardiser(pairs), self.standardiser.error_scales
+        with torch.autocast(scales.device.type, enabled=False):
+            outputs = [self.averaged[member].eval()(inputs) for member in members]
+            neural, reaches, quantiles = (torch.stack(part).mean(0) for part in zip(*outputs, strict=True))
+            gaussian = self.kriging(pairs, *self._course) if self._kriges else torch.zeros_like(neural)
+            changes = torch.stack([neural * scales, self.linear(pairs)[members].mean(0), gaussian], -1)
+        return Said(changes, reaches + scales.log()[:, None], quantiles * scales[:, None])
+
+    def loss(self, lesson: Lesson) -> Tensor:
+        if self.training:
+            self._update_average()
+        total = lesson.outcomes.change.new_zeros(())
+        for branch, learns in zip(self.branches, lesson.learns.T, strict=True):
+            own = lesson[learns.nonzero()[:, 0]]
+            change, *spread = branch(own.inputs)
+            costs = cost(own.outcomes.change / self.standardiser.error_scales - change, *spread)
+            total = total + (costs * own.outcomes.mask).sum() / own.outcomes.mask.sum().clamp(min=1)
+        return total / len(self.branches)
+
+    @torch.no_grad()
+    def _update_average(self) -> None:
+        """Over about the last fifth of training."""
+        share = (5 / (self.updates + 5)).clamp(min=0.002).to(self.scales)
+        for mean, weight in zip(self.averaged.parameters(), self.branches.parameters(), strict=True):
+            mean.lerp_(weight, share)
+        self.updates += 1
+
+    @torch.no_grad()
+    def fit(
+        self,
+        pairs: Pairs,
+        outcomes: Outcomes,
+        folds: Folds,
+        scales: tuple[float, float],
+        comparable: bool,
+        anew: bool,
+    ) -> Outcomes:
+        """Solve the linear and the Gaussian path and, if `anew`, standardise the networks' inputs.
+
+        Returns the outcomes with the censored ones drawn.
+        """
+        self.scales[:] = torch.tensor(scales)
+
+        def linear(given: Outcomes) -> Tensor:
+            self.linear.fit(
+                pairs, given.change, given.mask, Folds(*(part[:, :1] for part in folds)), comparable
+            )
+            return torch.cat(
+                [self.linear(pairs[rows])[0] for rows in torch.arange(len(pairs)).split(_SAMPLE)]
+            )
+
+        outcomes = completed(outcomes, linear)
+        self.linear.fit(pairs, outcomes.change, outcomes.mask, folds, comparable)
+        first = folds.learns[:, 0].nonzero()[:, 0]
+        sample, known = pairs[first[:_SAMPLE]], outcomes[first[:_SAMPLE]]
+        if self._kriges:
+            self.kriging.fit(sample, known.change.where(known.mask, torch.nan), *self._course)
+        if anew:
+            self.standardiser.fit(pairs[first], known.change - self.linear(sample)[0], known.mask, comparable)
+        return outcomes
+
+    @torch.no_grad()
+    def calibrate(self, held_out: HeldOut, schema: Schema) -> Tensor:
+        """Returns the held-out score."""
+        device = self.scales.device
+        checks = [
+            (i, pairs.to(device), after.to(device))
+            for i, (pairs, after) in enumerate(held_out.checks)
+            if len(pairs)
+        ]
+        said = Said(*map(torch.cat, zip(*(self.say(pairs, [i]) for i, pairs, _ in checks), strict=True)))
+        pairs, outcomes = (
+            Pairs.joined([own[1] for own in checks]),
+            Outcomes.joined([own[2] for own in checks]),
+        )
+        weights = self.linear.error_weights(pairs)
+        score = self.calibration.fit(said, outcomes.change, outcomes.mask, weights, held_out.forward)
+        if schema.flags("count"):
+            self.output.fit(pairs, *self.calibration(said), outcomes.change, outcomes.mask, schema)
+        return score
+
+    @property
+    def _kriges(self) -> bool:
+        return bool(self.linear.comparable) and kriging.rows_for(len(self.linear.course)) > 1
+
+    @property
+    def _course(self) -> tuple[Callable[[Tensor], Tensor], float, float]:
+        horizon, gap = self.scales.tolist()
+        return self.linear.course_at, horizon, gap
