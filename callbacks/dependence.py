@@ -28,7 +28,7 @@ class Dependence(Callback):
             return
         targets = outputs["targets"]
         ends = (torch.special.ndtr(z.double()) for z in outputs["forecast"].to_normal(targets.values))
-        scores = torch.special.ndtri(sum(ends) / 2).clamp(-4, 4)  # type: ignore[call-overload]
+        scores = torch.special.ndtri(sum(ends) / 2).clamp(-4, 4)
         z, seen = scores.where(targets.exact, 0).flatten(0, 1), targets.exact.flatten(0, 1).double()
         self._sums += torch.stack([z.T @ z, z.square().T @ seen, seen.T @ seen])
 

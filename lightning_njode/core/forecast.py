@@ -39,8 +39,8 @@ class Forecast(Tensors):
         x = torch.where(logged, x.exp(), x)
         x = torch.where(floored | counted, x.clamp(min=0), x)
         x = torch.where(counted, x.round(), x)
-        for i, *moments in self._binomials():
-            x[:, :, i] = counts.from_normal(*moments, z.expand_as(x)[:, :, i])
+        for i, mean, variance in self._binomials():
+            x[:, :, i] = counts.from_normal(mean, variance, z.expand_as(x)[:, :, i])
         return x.to(self.mean)
 
     def to_normal(self, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -51,8 +51,8 @@ class Forecast(Tensors):
             torch.where(counted, values.floor() + 0.5, values),
         )
         low, high = (laws.to_normal(knots, torch.where(logged, x.clamp(min=0).log(), x))[0] for x in edges)
-        for i, *moments in self._binomials():
-            low[:, :, i], high[:, :, i] = (counts.to_normal(*moments, x[:, :, i]) for x in edges)
+        for i, mean, variance in self._binomials():
+            low[:, :, i], high[:, :, i] = (counts.to_normal(mean, variance, x[:, :, i]) for x in edges)
         bounded = floored | counted
         return low.masked_fill(bounded & (values <= 0), -math.inf), high.masked_fill(
             bounded & (values < 0), -math.inf

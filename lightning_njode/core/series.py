@@ -130,7 +130,7 @@ class SeriesSet:
             last_fed[series] if isinstance(last_fed, Tensor) else last_fed
         )
         fed = torch.bincount(series[early], minlength=len(self))
-        columns = {
+        columns: dict[str, Tensor] = {
             name: history.columns[name]
             for name in ("times", "values", "mask", "censored")
             if name in history.columns

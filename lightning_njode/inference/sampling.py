@@ -80,7 +80,8 @@ def _rows(
     marginals = model.predict(batch, times)
     entries = asked["real"][..., None] & model.schema.per_channel("scored", asked["real"])
     require_finite(marginals, entries.to(model.device))
-    chain, scores = _Chain(model, batch, times[:, 0], drawn), []
+    chain = _Chain(model, batch, times[:, 0], drawn)
+    scores: list[Tensor] = []
     factor = torch.linalg.cholesky(
         torch.tensor(model.correlation or np.eye(entries.shape[-1]), dtype=torch.float64)
     )

@@ -11,7 +11,7 @@ from lightning_njode import InputError, LastValue, Stream, forecast
 from lightning_njode.callbacks import plot_forecasts
 from lightning_njode.cli import main
 from lightning_njode.datamodules import TableDataModule
-from lightning_njode.inference.forecasting import model_and_table
+from lightning_njode.inference.requests import model_and_table
 
 
 def test_a_horizon_equals_its_queries_and_the_stream(trained):

@@ -75,7 +75,10 @@ class Calibration(nn.Module):
         return torch.stack(scores).mean() if scores else change.new_zeros(())
 
     def _fit_spread(self, channel: int, errors: Tensor, reaches: Tensor, quantiles: Tensor) -> Tensor:
-        relative, levels = errors / torch.where(errors < 0, *reaches.T), errors.new_tensor(laws.LEVELS)
+        relative, levels = (
+            errors / reaches[:, 0].where(errors < 0, reaches[:, 1]),
+            errors.new_tensor(laws.LEVELS),
+        )
         beyond = len(errors) * torch.minimum(levels, 1 - levels)
         trust, default = beyond / (beyond + 5), errors.new_tensor(_DEFAULT_SHAPE)
         if self.flexible:

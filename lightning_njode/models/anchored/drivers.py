@@ -24,7 +24,9 @@ class Drivers:
     def __init__(self, running: Running, batch: Batch, scales: tuple[float, float]) -> None:
         self.batch, none = batch, batch.values[..., :0]
         control, dose = (none if column is None else column for column in (batch.control, batch.dose))
-        self.scales = torch.logspace(*map(math.log10, scales), _TIME_SCALES, device=none.device).to(none)
+        self.scales = torch.logspace(
+            math.log10(scales[0]), math.log10(scales[1]), _TIME_SCALES, device=none.device
+        ).to(none)
         self.control = running.latest("control", control, ~control.isnan())
         dose = dose.nan_to_num()
         acts = (self.control[:, 1:] != self.control[:, :-1]).any(-1) | dose.ne(0).any(-1)

@@ -151,7 +151,8 @@ def _ridge(x: Tensor, y: Tensor, folds: Folds, relative_unit: Tensor) -> Tensor:
     distinct, member = folds.learns.unique(dim=1, return_inverse=True)
     fits = []
     for learns in distinct.T:
-        own, paths = x[learns], []
+        own = x[learns]
+        paths: list[Tensor] = []
         for weight in weightings:
             if weight is None:  # Huber's weights, from the errors of a middling penalty
                 errors = (y[learns] - own @ paths[0][:, len(_PENALTIES) // 2]).abs()

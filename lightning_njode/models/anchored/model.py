@@ -58,6 +58,11 @@ class AnchoredPDNJODE(PDNJODE):
 
     members = 1
     fitted: Tensor
+    # For the length of a fit.
+    _examples: Examples | None
+    _examples_of: dict[str, SeriesSet] | None
+    _held_out: HeldOut | None
+    _validation_pairs: dict[int, tuple[Targets, Pairs, Outcomes]]
 
     def __init__(
         self,
@@ -241,10 +246,7 @@ class AnchoredPDNJODE(PDNJODE):
         self._forget_examples()
 
     def _forget_examples(self) -> None:
-        self._examples: Examples | None = None
-        self._examples_of: dict[str, SeriesSet] | None = None
-        self._held_out: HeldOut | None = None
-        self._validation_pairs: dict[int, tuple[Targets, Pairs, Outcomes]] = {}
+        self._examples, self._examples_of, self._held_out, self._validation_pairs = None, None, None, {}
 
     def _member_counts(self, forward: bool) -> tuple[int, int]:
         """How many members are checked, and how many learn from everything."""

@@ -142,7 +142,8 @@ class Paths(nn.Module):
         weights = self.linear.error_weights(pairs)
         score = self.calibration.fit(said, outcomes.change, outcomes.mask, weights, held_out.forward)
         if schema.flags("count"):
-            self.output.fit(pairs, *self.calibration(said), outcomes.change, outcomes.mask, schema)
+            change, errors = self.calibration(said)
+            self.output.fit(pairs, change, errors, outcomes.change, outcomes.mask, schema)
         return score
 
     @property

@@ -12,7 +12,8 @@ from lightning_njode.numerics import accumulate, forward_fill
 
 class Running:
     def __init__(self, carried: dict[str, Tensor] | None) -> None:
-        self.carried, self.kept = carried or {}, {}
+        self.carried = carried or {}
+        self.kept: dict[str, Tensor] = {}
 
     def latest(self, name: str, values: Tensor, given: Tensor, default: float = 0.0) -> Tensor:
         """The last of `values` [B, L, ...] that was `given`."""

@@ -1,0 +1,1 @@
+"""Default forecasts of real tables, beside boosted trees and ridge regression."""
