@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import DATA, flags, needs_data, quick_fit
+from helpers import DATA, flags, needs_data, quick_fit, random_batch
 from pandas.testing import assert_frame_equal
 
 from examples.make_visits import make_visits
@@ -50,6 +50,48 @@ def test_one_long_series_is_split_by_time_and_each_row_scored_once():
         scored += targets.values[targets.mask].tolist()
         assert split.history.lengths.max() == (1000 if name == "test" else 60)
     assert scored == list(range(1, 1000))
+
+
+def test_a_window_keeps_the_doses_before_it():
+    t = np.arange(400.0)
+    table = pd.DataFrame({"t": t, "x": t, "dose": np.where(t % 100 == 3, 5, 0)})
+    windows = TableDataModule(table, time_column="t", dose_columns="dose", window=20).windows(
+        "val", whole=False
+    )
+    batch = windows[range(len(windows))]
+    expected = [5.0 * ((t % 100 == 3) & (t <= end)).sum() for end in batch.times[:, -1].tolist()]
+    assert batch.dose.sum((1, 2)).tolist() == expected and batch.times.shape[1] < 50
+
+
+def test_a_horizon_scores_pairs_within_it():
+    batch = random_batch(rows=40)
+    targets, origins = batch.ahead(0.5, batch.origins()), batch.origins()
+    for series, times in enumerate(batch.times):
+        lead = times[None] - times[:, None]
+        pairs = (origins[series, :, None] & batch.mask[series].any(-1) & (lead > 0) & (lead <= 0.5)).nonzero()
+        real = targets.mask[series].any(-1)
+        assert torch.equal(targets.origins[series, real], times[pairs[:, 0]])
+        assert torch.equal(targets.values[series, real], batch.values[series, pairs[:, 1]])
+
+
+def test_seasons_are_found_in_local_time_if_the_values_follow_them():
+    stamps = pd.date_range("2024-02-01", "2024-06-01", freq="h", tz="Europe/Berlin")
+    noise = np.random.default_rng(0).normal(size=len(stamps))
+    tables = (pd.DataFrame({"t": stamps, "x": noise + size * (stamps.hour == 8)}) for size in (0, 5))
+    without, (day,) = (TableDataModule(table, time_column="t").schema.seasons for table in tables)
+    assert not without and day.bin(torch.tensor([stamp.timestamp() for stamp in stamps])).tolist() == list(
+        stamps.hour
+    )
+    named = TableDataModule(
+        pd.DataFrame({"t": range(99), "x": noise[:99]}), time_column="t", seasons=12
+    ).schema.seasons
+    assert [(season.period, season.bins) for season in named] == [(12, 12)]
+
+
+def test_a_constant_channel_leaves_the_relative_error_alone(tmp_path):
+    table = make_visits(30).assign(constant=0.1, height=lambda t: t["patient"].str[1:].astype(int))
+    results = quick_fit("table/njode", tmp_path, data=TableDataModule(table, **KEYS)).results
+    assert 0.5 < results["test/relative_mse"] < 1.5
 
 
 def test_one_very_long_series_does_not_inflate_the_batches():

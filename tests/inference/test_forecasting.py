@@ -26,7 +26,9 @@ def test_a_horizon_equals_its_queries_and_the_stream(trained):
     assert_frame_equal(
         forecast(trained.model, history[::-1], result[["patient", "date"]].drop_duplicates()[::-1]), result
     )
-    np.testing.assert_allclose(result["upper"] - result["mean"], 1.644854 * result["std"], rtol=1e-5)
+    ends = forecast(trained.model, history, horizon="14d", step="7d", quantiles=[0.05, 0.5, 0.95])
+    np.testing.assert_allclose(ends[["q0.05", "q0.95"]], result[["lower", "upper"]])
+    assert ends["q0.5"].between(result["lower"], result["upper"], inclusive="neither").all()
 
     stream, own = Stream(trained.folder / "best.ckpt"), result[result["patient"] == "p000"]
     for row in history[history["patient"] == "p000"].itertuples():

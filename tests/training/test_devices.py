@@ -17,7 +17,7 @@ from lightning_njode.training import run_command
 from lightning_njode.training.run_folder import RunFolder
 
 pytestmark = pytest.mark.xdist_group("devices")
-TABLE_MODELS = ("njode", "pdnjode", "nesde", "nsde", "gru_ode_bayes")
+TABLE_MODELS = ("auto", "njode", "pdnjode", "nesde", "nsde", "gru_ode_bayes")
 OTHERS = ("last_value", "synthetic", "one_batch", "classifier")
 
 

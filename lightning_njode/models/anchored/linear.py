@@ -61,9 +61,12 @@ class LinearPath(nn.Module):
             self._fit_course(own[among], y[among], channel)
             terms, weights = self._terms(own[among], channel)
             self.scales[channel] = weights / terms.square().mean(0).sqrt().clamp(min=0.1)
+            nearness = 1 / (
+                own.lead + 0.05
+            )  # errors grow with the lead, and would drown what short ones show
             own_folds = Folds(*(part[rows] for part in folds))
             self.coefficients[channel] = _ridge(
-                self._design(own, channel), y, own_folds, self.error_weights(own)[:, channel]
+                self._design(own, channel), y, own_folds, self.error_weights(own)[:, channel], nearness
             )
 
     def _fit_course(self, pairs: Pairs, change: Tensor, channel: int) -> None:
@@ -140,7 +143,7 @@ def _ramps(x: Tensor, knots: Tensor) -> Tensor:
     )
 
 
-def _ridge(x: Tensor, y: Tensor, folds: Folds, relative_unit: Tensor) -> Tensor:
+def _ridge(x: Tensor, y: Tensor, folds: Folds, relative_unit: Tensor, importance: Tensor) -> Tensor:
     """Each member's coefficients, [terms, members]: an average over penalties and weightings, by held-out error.
 
     The weightings count errors in each pair's own unit, the same but with large ones tamed, and in a shared unit.
@@ -156,11 +159,10 @@ def _ridge(x: Tensor, y: Tensor, folds: Folds, relative_unit: Tensor) -> Tensor:
         for weight in weightings:
             if weight is None:  # Huber's weights, from the errors of a middling penalty
                 errors = (y[learns] - own @ paths[0][:, len(_PENALTIES) // 2]).abs()
-                paths.append(
-                    _path(own, y[learns], (1.25 * errors.mean() / errors).nan_to_num(1).clamp(max=1))
-                )
+                weight = (1.25 * errors.mean() / errors).nan_to_num(1).clamp(max=1)
             else:
-                paths.append(_path(own, y[learns], weight[learns]))
+                weight = weight[learns]
+            paths.append(_path(own, y[learns], weight * importance[learns]))
         fits.append(torch.cat(paths, 1))
     error = sum(
         relative_unit[checks] @ (x[checks] @ fits[own] - y[checks, None]) ** 2

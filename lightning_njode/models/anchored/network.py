@@ -27,6 +27,7 @@ class Inputs(Tensors):
     origin: Tensor  # [N, features], beginning with each channel's level, its size and its unit
     later: Tensor  # [N, features]
     terms: Tensor  # [N, D, terms], beginning with the level
+    usual_errors: Tensor  # [N, D], at this lead, in the pair's own unit
     recent: Tensor  # [N, rows, D], NaN where not measured
     gaps: Tensor  # [N, rows + 1], before each recent row and then up to the later time
 
@@ -37,7 +38,7 @@ class Standardiser(nn.Module):
     timed: Tensor  # whether the age and the time are inputs
     ranges: Tensor  # [4, features]: the centre, the scale, the lowest and the highest
     term_scales: Tensor  # [D, terms]
-    error_scales: Tensor  # [D], the usual error in a pair's own unit
+    growth: Tensor  # [2, D]: the usual error at the horizon, and the power of the lead that it grows with
 
     def __init__(self, example: Pairs, dates: bool, rows: int) -> None:
         super().__init__()
@@ -47,9 +48,10 @@ class Standardiser(nn.Module):
         self.sizes = origin.shape[-1], later.shape[-1]
         self.register_buffer("ranges", torch.tensor([0.0, 1, -10, 10])[:, None].repeat(1, sum(self.sizes)))
         self.register_buffer("term_scales", torch.ones(terms.shape[1:]))
-        self.register_buffer("error_scales", torch.ones(terms.shape[1]))
+        self.register_buffer("growth", torch.tensor([[1.0], [0.0]]).repeat(1, terms.shape[1]))
 
     def fit(self, pairs: Pairs, errors: Tensor, mask: Tensor, timed: bool) -> None:
+        """`errors` and `mask` are those of the first of `pairs`."""
         self.timed.fill_(timed)
         *features, terms = self._raw(pairs)
         x = torch.cat(features, 1)
@@ -57,9 +59,12 @@ class Standardiser(nn.Module):
         least[-4:] = 1e-12  # ages and times are in the data's unit
         self.ranges[:] = torch.stack([x.mean(0), x.std(0, correction=0).maximum(least), x.amin(0), x.amax(0)])
         self.term_scales[:] = terms.square().mean(0).sqrt().clamp(min=_LEAST_SCALE)
-        self.error_scales[:] = (1.25 * (errors.abs() * mask).sum(0) / mask.sum(0).clamp(min=1)).clamp(
-            min=1e-3
-        )
+        leads, counts = _log_leads(pairs)[: len(errors)], mask.sum(0).clamp(min=1)
+        sizes = (errors.abs() + 0.1 * (errors.abs() * mask).sum(0) / counts + 1e-6).log()
+        spread = (leads - (leads * mask).sum(0) / counts) * mask
+        power = ((spread * sizes).sum(0) / (spread.square().sum(0) + 1)).clamp(0, 1)
+        usual = 1.25 * (errors.abs() * mask / (power * leads).exp()).sum(0) / counts
+        self.growth[:] = torch.stack([usual.clamp(min=1e-3), power])
 
     def forward(self, pairs: Pairs) -> Inputs:
         *features, terms = self._raw(pairs)
@@ -68,7 +73,10 @@ class Standardiser(nn.Module):
         origin, later = x.split(self.sizes, 1)
         times = torch.cat([-pairs.recent_ago[:, -self.rows :], pairs.lead[:, None]], 1)
         gaps = times.diff(prepend=times[:, :1]).clamp(0, 1)
-        return Inputs(origin, later, terms / self.term_scales, softly(pairs.recent[:, -self.rows :], 3), gaps)
+        usual = self.growth[0] * (self.growth[1] * _log_leads(pairs)).exp()
+        return Inputs(
+            origin, later, terms / self.term_scales, usual, softly(pairs.recent[:, -self.rows :], 3), gaps
+        )
 
     def _raw(self, pairs: Pairs) -> tuple[Tensor, Tensor, Tensor]:
         lead = pairs.lead.clamp(max=1)[:, None]
@@ -93,6 +101,10 @@ class Standardiser(nn.Module):
         )
         level = softly(pairs.last.to(lead) * pairs.shared_unit, 8)[..., None]
         return first, second, torch.cat([level, pairs.past_terms, pairs.ahead_terms], -1)
+
+
+def _log_leads(pairs: Pairs) -> Tensor:
+    return pairs.own_lead.clamp(0.005, 1).log()
 
 
 class Branch(nn.Module):

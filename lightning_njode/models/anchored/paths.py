@@ -64,13 +64,14 @@ class Paths(nn.Module):
         return Said(*map(torch.cat, zip(*parts, strict=True)))
 
     def _say(self, pairs: Pairs, members: list[int]) -> Said:
-        inputs, scales = self.standardiser(pairs), self.standardiser.error_scales
+        inputs = self.standardiser(pairs)
+        scales = inputs.usual_errors
         with torch.autocast(scales.device.type, enabled=False):
             outputs = [self.averaged[member].eval()(inputs) for member in members]
             neural, reaches, quantiles = (torch.stack(part).mean(0) for part in zip(*outputs, strict=True))
             gaussian = self.kriging(pairs, *self._course) if self._kriges else torch.zeros_like(neural)
             changes = torch.stack([neural * scales, self.linear(pairs)[members].mean(0), gaussian], -1)
-        return Said(changes, reaches + scales.log()[:, None], quantiles * scales[:, None])
+        return Said(changes, reaches + scales.log()[..., None], quantiles * scales[..., None])
 
     def loss(self, lesson: Lesson) -> Tensor:
         if self.training:
@@ -79,7 +80,7 @@ class Paths(nn.Module):
         for branch, learns in zip(self.branches, lesson.learns.T, strict=True):
             own = lesson[learns.nonzero()[:, 0]]
             change, *spread = branch(own.inputs)
-            costs = cost(own.outcomes.change / self.standardiser.error_scales - change, *spread)
+            costs = cost(own.outcomes.change / own.inputs.usual_errors - change, *spread)
             total = total + (costs * own.outcomes.mask).sum() / own.outcomes.mask.sum().clamp(min=1)
         return total / len(self.branches)
 

@@ -1,0 +1,94 @@
+"""Backtests, against forecasts from a history that is cut by hand."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from examples.make_sales import make_sales
+from examples.make_visits import make_visits
+from lightning_njode import InputError, LastValue, Stream, backtest, forecast
+from lightning_njode.cli import main
+from lightning_njode.datamodules import TableDataModule
+
+KEYS = ["patient", "date", "variable"]
+
+
+def test_each_row_is_the_forecast_from_its_origin(trained, caplog):
+    table = make_visits(3, seed=4)
+    rows = backtest(trained.model, table, horizon="20d", origins=4, quantiles=[0.3])
+    assert (rows.groupby("patient")["origin"].nunique() == 4).all() and "own training rows" not in caplog.text
+    assert (rows["lead"] == rows["date"] - rows["origin"]).all() and rows["lead"].max() <= pd.Timedelta("20D")
+    truth = table.melt(KEYS[:2]).dropna()
+    assert (rows.merge(truth, "left", KEYS).eval("observed == value")).all()
+    for (patient, origin), own in rows.groupby(["patient", "origin"]):
+        past = table[(table["patient"] == patient) & (table["date"] <= origin)]
+        alone = own[KEYS].merge(
+            forecast(trained.model, past, own[KEYS[:2]].drop_duplicates(), quantiles=[0.3])
+        )
+        np.testing.assert_allclose(
+            own[["mean", "upper", "q0.3"]], alone[["mean", "upper", "q0.3"]], rtol=1e-5
+        )
+        assert (own.loc[own["variable"] == "pressure", "last_value"] == past["pressure"].iloc[-1]).all()
+
+
+def test_the_baselines_and_the_summary_are_right():
+    table = make_sales(stores=2, days=120).drop(columns="offer")
+    schema = TableDataModule(table, id_column="store", time_column="date", horizon="7d").schema
+    rows = backtest(LastValue().bind(schema), table, start="2025-04-01", origins=None)
+    assert rows["origin"].min() == pd.Timestamp("2025-04-01")
+    week_ago = rows.merge(table.assign(date=table["date"] + pd.Timedelta("7D")))
+    assert len(week_ago) > 200 and (week_ago["seasonal_naive"] == week_ago["sales"]).all()
+    own, summary = rows[rows["lead"] == pd.Timedelta("3D")], rows.summary().set_index("horizon").loc["3D"]
+    assert summary["values"] == len(own) and summary["rmse"] == pytest.approx(summary["last_value_rmse"])
+    assert summary["seasonal_naive_rmse"] == pytest.approx(
+        np.sqrt(own.eval("(seasonal_naive - observed) ** 2").mean())
+    )
+    assert summary["coverage"] == pytest.approx((own["tail_probability"] >= 0.1).mean())
+
+
+def test_an_odd_value_is_as_surprising_in_a_stream(trained):
+    table = make_visits(1, seed=4).drop(columns="glucose")
+    table.loc[5, "pressure"] += 60
+    rows = backtest(trained.model, table.assign(glucose=None), horizon="90d", origins=None).drop_duplicates(
+        "date", keep="last"
+    )
+    stream = Stream(trained.model)
+    tails = [
+        stream.update(row.date, {"pressure": row.pressure}, surprise=True)["pressure"]
+        for row in table.itertuples()
+    ]
+    np.testing.assert_allclose(tails[1:], rows["tail_probability"], atol=1e-4)
+    assert tails[5] < 1e-3 and np.median(tails) > 0.05
+
+
+def test_the_command_writes_rows_a_summary_and_a_plot_and_knows_training_rows(
+    trained, visits, tmp_path, caplog
+):
+    files = [str(trained.folder / "best.ckpt"), str(visits["data.path"])]
+    main(
+        [
+            "backtest",
+            *files,
+            "--horizon=14d",
+            "--quantiles",
+            "[0.1, 0.5]",
+            "--plot",
+            f"--out={tmp_path}/b.csv",
+        ]
+    )
+    assert {"q0.1", "q0.5", "tail_probability"} < set(pd.read_csv(tmp_path / "b.csv"))
+    assert pd.read_csv(tmp_path / "b_summary.csv")["values"].sum() == len(pd.read_csv(tmp_path / "b.csv"))
+    assert (tmp_path / "b.png").read_bytes().startswith(b"\x89PNG") and "own training rows" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({}, "without a horizon"),
+        ({"horizon": "1h"}, "Lengthen the horizon"),
+        ({"horizon": "9d", "quantiles": [50]}, "between 0 and 1"),
+    ],
+)
+def test_bad_requests_are_named(trained, arguments, message):
+    with pytest.raises(InputError, match=message):
+        backtest(trained.model, make_visits(2), **arguments)

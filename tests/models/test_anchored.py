@@ -1,0 +1,133 @@
+"""The anchored model's parts against direct calculations, and what its ensemble may see."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from helpers import make_model, quick_fit, random_batch
+from lightning import Trainer
+from torch.testing import assert_close
+
+from examples.make_sales import make_sales
+from lightning_njode import Schema, Stream, forecast
+from lightning_njode.callbacks import ForecastError
+from lightning_njode.core import Season, Variable
+from lightning_njode.datamodules import TableDataModule
+from lightning_njode.models.anchored.drivers import Drivers
+from lightning_njode.models.anchored.folds import Folds, make_folds
+from lightning_njode.models.anchored.kriging import _covariance
+from lightning_njode.models.anchored.linear import _ridge
+from lightning_njode.models.anchored.rings import Ring
+from lightning_njode.models.anchored.running import Running
+
+
+def test_a_ring_holds_the_faded_sum_of_each_bin():
+    batch, season = random_batch(rows=30), Season(0.6, 4)
+    ring = Ring(Running(None), season, (2.0,), batch.times, batch.values[..., None].double(), batch.mask)
+    for series, slot, phase in ((0, 30, 0), (1, 17, 3), (3, 9, 2)):
+        totals, _ = ring.read(torch.tensor(series), torch.tensor(slot), torch.tensor(0.15 * phase).double())
+        for channel in range(3):
+            own = batch.mask[series, :slot, channel] & (
+                (batch.times[series, :slot] / 0.15).round() % 4 == phase
+            )
+            times, values = batch.times[series, :slot][own], batch.values[series, :slot, channel][own]
+            expected = (values * ((times - times[-1:]) / 1.2).exp()).sum()
+            assert totals[channel].item() == pytest.approx(expected.item(), abs=1e-6)
+
+
+def test_reservoirs_follow_the_closed_form():
+    batch = random_batch(series=1).map(lambda x: x.double() if x.is_floating_point() else x)
+    batch.control[:], batch.dose[:] = torch.nan, 0
+    batch.control[0, 1], batch.control[0, 3], batch.dose[0, 2] = 2.0, 0.0, 5.0
+    drivers = Drivers(Running(None), batch, (0.1, 3.0))
+    left = (-(4 - batch.times[0, 1:4, None]) / drivers.scales).exp()
+    assert_close(
+        drivers.at(torch.tensor([[4.0]]).double())[0, 0, :10],
+        torch.cat([2 * (left[2] - left[0]), 5 * left[1]]),
+    )
+
+
+def test_the_covariance_is_that_of_simulated_oscillations():
+    rng, times, loadings = np.random.default_rng(0), np.array([0, 0.7, 2.0]), np.array([1 + 0.5j, -0.3 + 1j])
+    noise = rng.normal(size=(3, 200_000, 2)) @ [1, 1j]
+    states = [noise[0]]
+    for gap, fresh in zip(np.diff(times), noise[1:], strict=True):
+        states.append(np.exp((-0.4 + 1.1j) * gap) * states[-1] + np.sqrt(1 - np.exp(-0.8 * gap)) * fresh)
+    simulated = np.cov(np.concatenate([(loadings[:, None] * state).real for state in states]))
+    parts = [times[None], [[np.log(0.4)], [1.1]], [[loadings.real], [loadings.imag]], [-9.0, -9.0]]
+    np.testing.assert_allclose(
+        _covariance(*(torch.tensor(np.array(p)) for p in parts))[0], simulated, atol=0.02
+    )
+
+
+def test_ridge_finds_a_signal_and_shrinks_noise():
+    x, noise = torch.randn(2000, 6, generator=torch.Generator().manual_seed(0)).split([5, 1], 1)
+    learns, ones, true = (
+        torch.arange(2000)[:, None] < 1500,
+        torch.ones(2000),
+        torch.tensor([2.0, -1, 0, 0, 0.5]),
+    )
+    signal, nothing = (
+        _ridge(x, y, Folds(learns, ~learns), ones, ones)[:, 0]
+        for y in (x @ true + noise[:, 0] / 10, noise[:, 0])
+    )
+    assert_close(signal, true, atol=0.02, rtol=0)
+    assert nothing.norm() < 0.8 * torch.linalg.lstsq(x[:1500], noise[:1500]).solution.norm()
+
+
+@pytest.mark.parametrize("forward", [False, True])
+def test_checked_members_learn_from_neither_their_fold_nor_the_test_set(forward):
+    ids, times = torch.arange(400) // 20, (torch.arange(400) % 20).double()
+    parts = torch.bucketize(times if forward else ids, torch.tensor([13, 16]))
+    learns, checks = make_folds(parts, ids, times, 4, 2, forward)
+    assert checks.any(0).tolist() == [True] * 4 + [False] * 2 and learns[:, 4:].all()
+    assert not (learns & checks).any() and not (learns | checks)[parts == 2, :4].any()
+    for learnt, checked in zip(learns.T[:4], checks.T, strict=False):
+        assert (
+            times[learnt].max() < times[checked].min()
+            if forward
+            else not torch.isin(ids[learnt], ids[checked]).any()
+        )
+
+
+@pytest.mark.parametrize("name", ["anchored", "pdnjode"])
+def test_seasons_and_known_values_stream_as_they_forecast(name):
+    extra = {
+        "known": (Variable("k"),),
+        "lifts": ((1.0, 2.0, 0.0),),
+        "seasons": (Season(3.0, 3), Season(7.0, 30)),
+    }
+    model, rng = make_model(name, replace(Schema.plain(3), time_unit=5.0, **extra)), np.random.default_rng(0)
+    values = np.where(rng.random((25, 4)) < 0.7, rng.normal(size=(25, 4)), np.nan)
+    history = pd.DataFrame(values, columns=["x0", "x1", "x2", "k"]).assign(id=0, time=rng.random(25).cumsum())
+    stream = Stream(model)
+    for row in history.drop(columns="id").to_dict("records"):
+        stream.update(row.pop("time"), row)
+    queries = pd.DataFrame({"id": 0, "time": [15.0, 16.2], "k": [1.0, -1.0]})
+    streamed = stream.predict(queries["time"], known={"k": queries["k"]})
+    pd.testing.assert_frame_equal(streamed, forecast(model, history, queries).drop(columns="id"), rtol=1e-4)
+    assert not np.allclose(stream.predict(queries["time"])["mean"], streamed["mean"])
+
+
+def test_the_ensemble_learns_from_the_test_rows_but_is_scored_without_them(tmp_path, caplog):
+    table = make_sales(stores=3, days=100)
+    shifted = table.assign(
+        sales=table["sales"] * np.where(table["date"] >= table["date"].max() - pd.Timedelta("5D"), 2, 1)
+    )
+    keys = {"id_column": "store", "time_column": "date", "known_columns": "offer", "horizon": "7d"}
+    options = {"model.members": 4, "trainer.gradient_clip_val": 0.0}
+    first, second = (
+        quick_fit("table/auto", tmp_path, options, TableDataModule(t, **keys)) for t in (table, shifted)
+    )
+    assert "test/trained_on" not in first.results and "own training rows" not in caplog.text
+    assert first.results["val/mse"] == pytest.approx(second.results["val/mse"], rel=0.02)
+    checked, final = (first.model.paths.linear.coefficients - second.model.paths.linear.coefficients).split(
+        2, -1
+    )
+    assert checked.abs().max() < 1e-4 < 1e-2 < final.abs().max()
+
+    trainer = Trainer(accelerator="cpu", logger=False, enable_progress_bar=False, callbacks=ForecastError())
+    (whole,) = trainer.test(first.model, TableDataModule(table, **keys, split="test"), verbose=False)
+    assert whole["test/trained_on"] == 1
