@@ -79,9 +79,9 @@ def test_seasons_are_found_in_local_time_if_the_values_follow_them():
     noise = np.random.default_rng(0).normal(size=len(stamps))
     tables = (pd.DataFrame({"t": stamps, "x": noise + size * (stamps.hour == 8)}) for size in (0, 5))
     without, (day,) = (TableDataModule(table, time_column="t").schema.seasons for table in tables)
-    assert not without and day.bin(torch.tensor([stamp.timestamp() for stamp in stamps])).tolist() == list(
-        stamps.hour
-    )
+    assert not without and day.bin(
+        torch.tensor([stamp.timestamp() for stamp in stamps], dtype=torch.float64)
+    ).tolist() == list(stamps.hour)
     named = TableDataModule(
         pd.DataFrame({"t": range(99), "x": noise[:99]}), time_column="t", seasons=12
     ).schema.seasons
@@ -118,7 +118,7 @@ def test_roles_decide_what_is_fed_and_what_is_forecast(tmp_path):
     data = TableDataModule(
         table, **KEYS, input_columns="glucose", output_columns="outcome", log_columns="outcome"
     )
-    model = quick_fit("table/pdnjode", tmp_path, {"model.objective.form": "squared"}, data).model
+    model = quick_fit("table/pdnjode_recurrent", tmp_path, {"model.objective.form": "squared"}, data).model
     result = forecast(model, table, horizon="3d")
     assert set(result["variable"]) == {"pressure", "outcome"}
     assert_frame_equal(forecast(model, table.assign(outcome=1.0), horizon="3d"), result)

@@ -129,8 +129,7 @@ class AnchoredPDNJODE(PDNJODE):
     def _forecast(self, pairs: Pairs) -> Forecast:
         if len(pairs):
             require_reachable(float(pairs.lead.max()), self.step_size)
-        change, errors = self.paths.calibration(self.paths.say(pairs, self._speakers()))
-        return self.paths.output(pairs, change, errors if self.variance else None, self.schema)
+        return self.paths.forecast(pairs, self._speakers(), self.schema, bool(self.variance))
 
     def _speakers(self) -> list[int]:
         """The members whose average is the forecast."""

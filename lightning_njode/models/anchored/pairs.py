@@ -6,6 +6,8 @@ from torch import Tensor
 
 from lightning_njode.core import Tensors
 
+RECENT_SLOPE = -3  # among the past terms: over about the last three steps, for each usual gap
+
 
 @dataclass
 class Pairs(Tensors):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from lightning_njode.core import Schema
+from lightning_njode.core import Forecast, Schema
 from lightning_njode.models.anchored import kriging
 from lightning_njode.models.anchored.calibration import Calibration, Said
 from lightning_njode.models.anchored.examples import Lesson, Outcomes, completed
@@ -15,6 +15,7 @@ from lightning_njode.models.anchored.folds import Folds
 from lightning_njode.models.anchored.linear import LinearPath
 from lightning_njode.models.anchored.network import Branch, Standardiser, cost
 from lightning_njode.models.anchored.output import Output
+from lightning_njode.models.anchored.overreach import Overreach
 from lightning_njode.models.anchored.pairs import Pairs
 
 _PAIRS_AT_ONCE = 5000
@@ -52,8 +53,15 @@ class Paths(nn.Module):
             kriging.Kriging(len(schema.channels)),
         )
         self.calibration, self.output = Calibration(len(schema.channels), flexible), Output(schema)
+        self.overreach = Overreach(len(schema.channels))
         self.register_buffer("updates", torch.tensor(0))
         self.register_buffer("scales", torch.ones(2))
+
+    def forecast(self, pairs: Pairs, members: list[int], schema: Schema, spread: bool) -> Forecast:
+        """[N, 1, D]."""
+        change, errors = self.calibration(self.say(pairs, members))
+        change = self.overreach(pairs, change, *self.scales.tolist(), schema)
+        return self.output(pairs, change, errors if spread else None, schema)
 
     def say(self, pairs: Pairs, members: list[int]) -> Said:
         """The average of `members`."""
@@ -122,6 +130,8 @@ class Paths(nn.Module):
         sample, known = pairs[first[:_SAMPLE]], outcomes[first[:_SAMPLE]]
         if self._kriges:
             self.kriging.fit(sample, known.change.where(known.mask, torch.nan), *self._course)
+        if comparable:
+            self.overreach.fit(sample, self.linear.course_at(sample.ages[:, 0]), pairs.ages[first, 0].max())
         if anew:
             self.standardiser.fit(pairs[first], known.change - self.linear(sample)[0], known.mask, comparable)
         return outcomes
