@@ -1,10 +1,10 @@
-# Every row updates a 41 x 41 covariance, so this is a short run on small batches.
 extends: _data.yaml
 model:
   class_path: lightning_njode.NESDE
   init_args:
-    state_size: 41
-    optimization: {lr: 0.05}
-data:
-  init_args: {batch_size: 12, eval_batch_size: 25}
-trainer: {max_epochs: 1, limit_train_batches: 150}
+    state_size: 48
+    start: separate
+    clip: 6
+    withholding: {tail: 1.0, tail_start: [0.3, 0.7]}
+    optimization: {lr: 0.01}
+trainer: {max_epochs: 4}

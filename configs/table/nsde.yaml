@@ -2,7 +2,7 @@ extends: _data.yaml
 model:
   class_path: lightning_njode.DeterministicNSDE
   init_args:
-    form: augmented
+    form: auto
     step_size: 0.1
     withholding: {rows: 0.1, tail: 0.1}
     optimization: {lr: 0.005}

@@ -1,5 +1,6 @@
 """The kernel's memory."""
 
+import math
 import weakref
 from collections import deque
 
@@ -9,10 +10,10 @@ import numpy as np
 _spares: deque[np.ndarray] = deque(maxlen=3)
 
 
-def aligned(*shape: int) -> np.ndarray:
-    """Float32 zeros that start on a cache line."""
-    size = int(np.prod(shape))
-    return _on_cache_line(np.zeros(size + 16, np.float32), size).reshape(shape)
+def aligned(*shape: int, dtype: type = np.float32) -> np.ndarray:
+    """Zeros that start on a cache line."""
+    size = math.prod(shape)
+    return _on_cache_line(np.zeros(size + 16, dtype), size).reshape(shape)
 
 
 def borrow(size: int) -> np.ndarray:
@@ -35,5 +36,5 @@ def _lend(block: np.ndarray, size: int) -> np.ndarray:
 
 
 def _on_cache_line(block: np.ndarray, size: int) -> np.ndarray:
-    start = -block.ctypes.data % 64 // 4
+    start = -block.ctypes.data % 64 // block.itemsize
     return block[start : start + size]

@@ -1,4 +1,4 @@
-"""Float32 vectors and pointers for Numba.
+"""Vectors and pointers for Numba, of float32 unless a name says doubles.
 
 LLVM's own vectoriser neither keeps a tile of sums in registers nor vectorises tanh, so the kernel
 states its vectors explicitly. LLVM lowers them to whatever the processor has.
@@ -18,9 +18,12 @@ _FEATURES = numba.config.CPU_FEATURES
 _AVX512 = "+avx512f" in (binding.get_host_cpu_features().flatten() if _FEATURES is None else _FEATURES)
 # A vector is one register. Four panels fill half of the registers.
 LANES, PANEL = (16, 64) if _AVX512 else (8, 16)
+DOUBLE_LANES = LANES // 2
 
 Floats = Any  # a pointer to float32; `pointer + n` lies n floats further on
-Vector = Any  # float32 values, with + - * / against vectors and numbers
+Doubles = Any  # the same for float64
+Integers = Any  # and for int64 or uint8
+Vector = Any  # floats or doubles, with + - * / against vectors and numbers
 
 # Without reference counting, whose atomic operations would cost more than the arithmetic.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
@@ -29,20 +32,25 @@ inlined: Any = numba.njit(forceinline=True, **_OPTIONS)
 
 
 class _VectorType(types.Type):
-    def __init__(self, lanes: int) -> None:
-        super().__init__(name=f"lightning_njode.Vector{lanes}")
-        self.lanes = lanes
+    def __init__(self, lanes: int, element: Any = types.float32) -> None:
+        super().__init__(name=f"lightning_njode.Vector{lanes}x{element}")
+        self.lanes, self.element = lanes, element
+
+    @property
+    def lowered(self) -> Any:
+        return ir.VectorType(ir.FloatType() if self.element == types.float32 else ir.DoubleType(), self.lanes)
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _VectorType) -> None:
-        super().__init__(manager, kind, ir.VectorType(ir.FloatType(), kind.lanes))
+        super().__init__(manager, kind, kind.lowered)
 
 
 _INT = ir.IntType(32)
 _FLOATS, _INTS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INT, LANES)
 _vector, _pointer, _index = _VectorType(LANES), types.CPointer(types.float32), types.int64
+_doubles = _VectorType(DOUBLE_LANES, types.float64)
 
 
 def _broadcast(builder: Any, scalar: Any, lanes: int = LANES) -> Any:
@@ -76,7 +84,7 @@ def _elementwise(emit: Callable[..., Any], *kinds: Any) -> Any:
         )
         return emit(builder, *vectors)
 
-    return _emitting(result(*(kind if kind == result else types.float32 for kind in kinds)), widen)
+    return _emitting(result(*(kind if kind == result else result.element for kind in kinds)), widen)
 
 
 def _define(symbol: Any, instruction: str) -> None:
@@ -119,31 +127,31 @@ def as_power_of_two(_: Any, x: Any) -> Any:
 
 @intrinsic
 def address(_: Any, array: Any) -> Any:
-    """The first element of a contiguous float32 array, which the caller must keep alive."""
+    """The first element of a contiguous array, which the caller must keep alive."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return context.make_array(array)(context, builder, arguments[0]).data
 
-    return (_pointer(array), generate) if array.dtype == types.float32 and array.layout == "C" else None
+    return (types.CPointer(array.dtype)(array), generate) if array.layout == "C" else None
 
 
 @intrinsic
 def _advance(_: Any, pointer: Any, count: Any) -> Any:
-    return _emitting(_pointer(_pointer, _index), lambda builder, at, count: builder.gep(at, [count]))
+    return _emitting(pointer(pointer, _index), lambda builder, at, count: builder.gep(at, [count]))
 
 
-overload(operator.add)(lambda a, b: (lambda a, b: _advance(a, b)) if a == _pointer else None)
+overload(operator.add)(lambda a, b: (lambda a, b: _advance(a, b)) if isinstance(a, types.CPointer) else None)
 
 
-def _loader(lanes: int) -> Any:
-    kind = ir.VectorType(ir.FloatType(), lanes).as_pointer()
-    signature = _VectorType(lanes)(_pointer)
+def _loader(vector: _VectorType) -> Any:
+    kind, signature = vector.lowered.as_pointer(), vector(types.CPointer(vector.element))
     return intrinsic(
         lambda _, at: _emitting(signature, lambda ir_, at: ir_.load(ir_.bitcast(at, kind), align=4))
     )
 
 
-load, load_panel = _loader(LANES), _loader(PANEL)
+load, load_panel = _loader(_vector), _loader(_VectorType(PANEL))
+load_doubles, load_double_panel = _loader(_doubles), _loader(_VectorType(2 * DOUBLE_LANES, types.float64))
 
 
 @intrinsic
@@ -151,7 +159,33 @@ def store(_: Any, pointer: Any, vector: Any) -> Any:
     def emit(builder: Any, at: Any, vector: Any) -> None:
         builder.store(vector, builder.bitcast(at, vector.type.as_pointer()), align=4)
 
-    return _emitting(types.none(_pointer, vector), emit)
+    return _emitting(types.none(types.CPointer(vector.element), vector), emit)
+
+
+@intrinsic
+def zero_doubles(_: Any) -> Any:
+    return _emitting(_doubles(), lambda builder: _doubles.lowered([0.0] * DOUBLE_LANES))
+
+
+def _exchanged(builder: Any, vector: Any, distance: int) -> Any:
+    lanes = vector.type.count
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INT, lanes)([i ^ distance for i in range(lanes)]))
+
+
+@intrinsic
+def swapped(_: Any, vector: Any) -> Any:
+    """Lanes 0 and 1 change places, as do 2 and 3, and so on."""
+    return _emitting(vector(vector), lambda builder, x: _exchanged(builder, x, 1))
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    def emit(builder: Any, x: Any) -> Any:
+        for power in reversed(range(vector.lanes.bit_length() - 1)):
+            x = builder.fadd(x, _exchanged(builder, x, 2**power))
+        return builder.extract_element(x, _INT(0))
+
+    return _emitting(vector.element(vector), emit)
 
 
 def _masked(builder: Any, at: Any, count: Any) -> tuple[Any, Any, Any]:

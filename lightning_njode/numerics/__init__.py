@@ -2,7 +2,7 @@
 
 from lightning_njode.numerics.clock import Schedule, State, Trajectory, run_in_turn, run_side_by_side
 from lightning_njode.numerics.cubature import SDE, sigma_points
-from lightning_njode.numerics.eigen_sde import Spectrum, propagate
+from lightning_njode.numerics.eigen_sde import Spectrum, Step, discretise
 from lightning_njode.numerics.gaussian import NumericalError, joint_nll, lower_factor, marginal_nll
 from lightning_njode.numerics.scans import accumulate, forward_fill, latest_with_key, previous
 from lightning_njode.numerics.solvers import STAGES, Solver, ode_step
@@ -15,8 +15,10 @@ __all__ = [
     "Solver",
     "Spectrum",
     "State",
+    "Step",
     "Trajectory",
     "accumulate",
+    "discretise",
     "forward_fill",
     "joint_nll",
     "latest_with_key",
@@ -24,7 +26,6 @@ __all__ = [
     "marginal_nll",
     "ode_step",
     "previous",
-    "propagate",
     "run_in_turn",
     "run_side_by_side",
     "sigma_points",

@@ -5,13 +5,23 @@ the diffusion, which is diagonal [N, P, S] or full [N, P, S, S].
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from lightning_njode.numerics.gaussian import cholesky, symmetric
+from lightning_njode.numerics.gaussian import cholesky, positive_or, symmetric
+from lightning_njode.numerics.solvers import STAGES
 
 SDE = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+class Rates(NamedTuple):
+    """The mean changes at the rate `drift`, and the covariance at `cross + cross.mT + noise`."""
+
+    drift: Tensor  # [N, S]
+    cross: Tensor  # [N, S, S], the covariance of the drift with the state
+    noise: Tensor  # [N, S, S]
 
 
 def sigma_points(mean: Tensor, covariance: Tensor, kappa: float = 0.0) -> tuple[Tensor, Tensor]:
@@ -21,7 +31,7 @@ def sigma_points(mean: Tensor, covariance: Tensor, kappa: float = 0.0) -> tuple[
     """
     size = mean.shape[-1]
     spokes = (size + kappa) ** 0.5 * cholesky(covariance).mT
-    weights = mean.new_tensor([kappa] + [0.5] * (2 * size))[:, None] / (size + kappa)
+    weights = torch.cat([mean.new_full((1, 1), kappa), mean.new_full((2 * size, 1), 0.5)]) / (size + kappa)
     return mean[:, None] + torch.cat([torch.zeros_like(mean[:, None]), spokes, -spokes], 1), weights
 
 
@@ -40,22 +50,52 @@ def matched_euler_step(
     return mean, symmetric((weights * spread).mT @ spread + _noise(diffusion, weights) * dt[..., None])
 
 
-def cubature_rates(sde: SDE, mean: Tensor, covariance: Tensor, kappa: float = 0.0) -> tuple[Tensor, Tensor]:
-    """The time derivatives of both moments, by cubature."""
+def moment_ode_step(
+    rates: Callable[[Tensor, Tensor], Rates], mean: Tensor, covariance: Tensor, dt: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A step of RK4 on the moments' ODE.
+
+    RK4 can overshoot a small variance. Where a stage or the result is not positive definite, its place is taken
+    by Euler's step of the SDE as linearised at the start, F P F^T + Q h, which always is.
+    """
+    first = rates(mean, covariance)
+    whitened = torch.linalg.solve_triangular(cholesky(covariance), first.cross.mT, upper=False)
+    curvature = whitened.mT @ whitened
+    opening = drift, change = first.drift, _change(first)
+
+    def after(share: float, drift: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
+        h = share * dt[..., None]
+        euler = covariance + h * (opening[1] + h * curvature)
+        return mean + h[..., 0] * drift, positive_or(covariance + h * change, euler)
+
+    (_, weight), *later = STAGES["rk4"]
+    total = [weight * slope for slope in opening]
+    for reach, weight in later:
+        stage = rates(*after(reach, drift, change))
+        drift, change = stage.drift, _change(stage)
+        total = [total[0] + weight * drift, total[1] + weight * change]
+    return after(1.0, *total)
+
+
+def cubature_rates(sde: SDE, mean: Tensor, covariance: Tensor, kappa: float = 0.0) -> Rates:
+    """By cubature."""
     points, weights = sigma_points(mean, covariance, kappa)
     drift, diffusion = sde(points)
     cross = (weights * drift).mT @ (points - mean[:, None])
-    return (weights * drift).sum(1), cross + cross.mT + _noise(diffusion, weights)
+    return Rates((weights * drift).sum(1), cross, _noise(diffusion, weights))
 
 
-def linearised_rates(sde: SDE, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """The time derivatives of both moments, with the drift linearised at the mean."""
+def linearised_rates(sde: SDE, mean: Tensor, covariance: Tensor) -> Rates:
+    """With the drift linearised at the mean."""
     size = mean.shape[-1]
     # One copy of the mean for each output, so that a single backward pass gives the whole Jacobian.
     (drift, pull_back, diffusion) = torch.func.vjp(sde, mean[:, None].repeat(1, size, 1), has_aux=True)  # type: ignore[misc]
     (jacobian,) = pull_back(torch.eye(size, dtype=mean.dtype, device=mean.device).expand_as(drift))
-    cross = jacobian @ covariance
-    return drift[:, 0], cross + cross.mT + _noise(diffusion[:, :1], mean.new_ones(1, 1))
+    return Rates(drift[:, 0], jacobian @ covariance, _noise(diffusion[:, :1], mean.new_ones(1, 1)))
+
+
+def _change(rates: Rates) -> Tensor:
+    return rates.cross + rates.cross.mT + rates.noise
 
 
 def _noise(diffusion: Tensor, weights: Tensor) -> Tensor:

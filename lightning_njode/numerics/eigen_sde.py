@@ -8,14 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_njode.numerics.gaussian import symmetric
-
 
 class Spectrum(NamedTuple):
-    """A = vectors @ diag(values) @ inverse(vectors). Complex entries come in conjugate pairs."""
+    """A = vectors @ diag(values) @ inverse. Complex entries come in conjugate pairs."""
 
     values: Tensor  # [..., S]
     vectors: Tensor  # [..., S, S]
+    inverse: Tensor  # [..., S, S]
 
     @classmethod
     def from_real(cls, rates: Tensor, frequencies: Tensor, basis: Tensor) -> "Spectrum":
@@ -24,34 +23,34 @@ class Spectrum(NamedTuple):
         The columns of `basis` [..., S, S] are the real parts of those pairs' vectors, their imaginary
         parts, and then the real eigenvectors.
         """
-        pairs = frequencies.shape[-1]
-        if not pairs:
-            return cls(rates, basis)
-        values = torch.complex(rates[..., :pairs], frequencies)
-        vectors = torch.complex(basis[..., :pairs], basis[..., pairs : 2 * pairs])
-        return cls(
-            torch.cat([values, values.conj(), rates[..., pairs:]], -1),
-            torch.cat([vectors, vectors.conj(), basis[..., 2 * pairs :]], -1),
-        )
+        values, vectors, pairs = rates, basis, frequencies.shape[-1]
+        if pairs:
+            values = torch.complex(rates[..., :pairs], frequencies)
+            vectors = torch.complex(basis[..., :pairs], basis[..., pairs : 2 * pairs])
+            values = torch.cat([values, values.conj(), rates[..., pairs:]], -1)
+            vectors = torch.cat([vectors, vectors.conj(), basis[..., 2 * pairs :]], -1)
+        return cls(values, vectors, torch.linalg.inv_ex(vectors)[0])
 
 
-def propagate(
-    spectrum: Spectrum, forcing: Tensor, diffusion: Tensor, mean: Tensor, covariance: Tensor, dt: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The moments after `dt` [..., 1], for a constant `forcing` b and the covariance `diffusion` of dW.
+class Step(NamedTuple):
+    """X becomes transition @ X + offset, plus a normal vector whose covariance is `noise`."""
+
+    transition: Tensor  # [..., S, S]
+    offset: Tensor  # [..., S]
+    noise: Tensor  # [..., S, S]
+
+
+def discretise(spectrum: Spectrum, forcing: Tensor, diffusion: Tensor, dt: Tensor) -> Step:
+    """The exact step of length `dt` [..., 1], for a constant `forcing` b and the covariance `diffusion` of dW.
 
     No difference of eigenvalues is divided by, and no exponential grows unless the solution does.
     """
-    values, vectors = spectrum
-    inverse = torch.linalg.inv(vectors)
-    transition = ((vectors * (values * dt).exp()[..., None, :]) @ inverse).real
-    drift = ((vectors * _integral(values, dt)[..., None, :]) @ inverse).real
+    values, vectors, inverse = spectrum
+    transition = (vectors * (values * dt).exp()[..., None, :]) @ inverse
+    offset = vectors @ (_integral(values, dt)[..., None] * (inverse @ forcing.to(inverse)[..., None]))
     sums = values[..., :, None] + values.conj()[..., None, :]
-    noise = (
-        vectors @ (inverse @ diffusion.to(inverse) @ inverse.mH * _integral(sums, dt[..., None])) @ vectors.mH
-    )
-    mean = (transition @ mean[..., None] + drift @ forcing[..., None])[..., 0]
-    return mean, symmetric(transition @ covariance @ transition.mT + noise.real)
+    noise = inverse @ diffusion.to(inverse) @ inverse.mH * _integral(sums, dt[..., None])
+    return Step(transition.real, offset.real[..., 0], (vectors @ noise @ vectors.mH).real)
 
 
 def _integral(rate: Tensor, dt: Tensor) -> Tensor:

@@ -16,14 +16,26 @@ class NumericalError(FloatingPointError):
 
 
 def cholesky(covariance: Tensor) -> Tensor:
-    """The lower factor. A matrix that is not positive definite stops the run."""
+    """The lower factor, or NaN for a matrix that is not positive definite.
+
+    Raising would make a GPU wait for the answer at every step, so `require_finite` follows the loop.
+    """
     factor, failures = torch.linalg.cholesky_ex(covariance)
-    if failures.any():
+    return factor.masked_fill(failures[..., None, None] != 0, math.nan)
+
+
+def require_finite(*results: Tensor) -> None:
+    if not all(result.isfinite().all() for result in results):
         raise NumericalError(
-            "A covariance matrix is no longer positive definite. Lower model.step_size or "
-            "model.optimization.lr. The neural SDE's moment ODEs are prone to this; its default inference is not."
+            "A mean or a covariance broke down. Lower model.optimization.lr or the step size, or look for "
+            "extreme values in the data."
         )
-    return factor
+
+
+def positive_or(covariance: Tensor, substitute: Tensor) -> Tensor:
+    """Each `covariance` that is positive definite, and its `substitute` elsewhere."""
+    failures = torch.linalg.cholesky_ex(covariance.detach())[1]
+    return covariance.where(failures[..., None, None] == 0, substitute)
 
 
 def marginal_nll(x: Tensor, mask: Tensor, mean: Tensor, variance: Tensor) -> Tensor:

@@ -1,19 +1,16 @@
-"""Runs the recurrence on several threads. The functions here are the ones that Numba caches on disk."""
+"""Runs the recurrence on several threads."""
 
-import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numba
 import numpy as np
-import torch
-from numba.core.types.function_type import CompileResultWAP
 
-from lightning_njode.kernels.caching import cached, sources_checksum
+from lightning_njode.kernels.caching import sources_checksum
 from lightning_njode.kernels.njode import backward, forward, network
 from lightning_njode.kernels.njode.layout import Group, Model, Rows, Signals
 from lightning_njode.kernels.njode.network import GROUP, Buffers
 from lightning_njode.kernels.simd import address
+from lightning_njode.kernels.threads import Launcher
 
 
 class Memory(NamedTuple):
@@ -31,7 +28,8 @@ class Memory(NamedTuple):
 def _entry_point() -> Callable[..., int]:
     sources = sources_checksum()
 
-    def run_share(m: Model, rows: Rows, io: Signals, memory: Memory, reverse: bool, thread: int) -> int:
+    def run_share(job: tuple[Model, Rows, Signals, Memory, bool], thread: int) -> int:
+        m, rows, io, memory, reverse = job
         space, rows_of = address(memory.workspaces[thread]), GROUP * memory.workspaces.shape[2]
         buffers = Buffers(
             address(memory.weights),
@@ -64,35 +62,8 @@ def _entry_point() -> Callable[..., int]:
     return run_share
 
 
-def _run_shares(share: Any, m: Model, rows: Rows, io: Signals, memory: Memory, reverse: bool) -> None:
-    jobs = [(m, rows, io, memory)]  # Numba passes a list into a parallel loop, but not a nested tuple
-    for thread in numba.prange(len(memory.workspaces)):
-        job = jobs[0]
-        share(job[0], job[1], job[2], job[3], reverse, np.int64(thread))
-
-
-_compiled: list[Any] = []
-_one_at_a_time = threading.Lock()  # Numba's fallback thread pool aborts when entered twice
+_launcher = Launcher("njode", _entry_point)
 
 
 def launch(m: Model, rows: Rows, io: Signals, memory: Memory, reverse: bool) -> None:
-    """Numba's OpenMP threads are torch's own, so the two never compete for a core.
-
-    The parallel loop takes the kernel as a pointer. Linking it in would compile it three times over.
-    """
-    arguments, threads = (m, rows, io, memory, reverse), torch.get_num_threads()
-    with _one_at_a_time:
-        if not _compiled:
-            kinds = [numba.typeof(argument) for argument in arguments]
-            share = numba.int64(*kinds, numba.int64)
-            alone = cached(_entry_point(), share)
-            together = cached(_run_shares, (numba.types.FunctionType(share), *kinds), parallel=True)
-            _compiled.extend([alone, together, CompileResultWAP(alone.overloads[share.args])])
-        run_share, run_shares, pointer = _compiled
-        if len(memory.workspaces) == 1:
-            run_share(*arguments, 0)
-        else:
-            numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
-            run_shares(pointer, *arguments)
-        if torch.get_num_threads() != threads:  # starting Numba's pool resets OpenMP's setting
-            torch.set_num_threads(threads)
+    _launcher((m, rows, io, memory, reverse), len(memory.workspaces))

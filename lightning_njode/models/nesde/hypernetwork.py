@@ -6,10 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from lightning_njode.numerics import Spectrum, lower_factor
+from lightning_njode.numerics import gaussian, lower_factor
 
 _INNER_WIDTH = 8  # of the generated network
 _NOISE_FLOOR = 1e-8
+_LEAST_LOG_RATE = math.log(1e-7)  # no data can tell a slower decay, and the kernel divides by it
 
 
 class Personal(NamedTuple):
@@ -20,6 +21,15 @@ class Personal(NamedTuple):
     asymptote: Tensor  # [N, S]
     noise: Tensor  # [N, D, D], of observations
     gain: Tensor  # [N, 1], on the control map
+
+
+class Dynamics(NamedTuple):
+    """A, as `Spectrum.from_real` takes it, and the covariance of dW."""
+
+    rates: Tensor  # [N, S - pairs]
+    frequencies: Tensor  # [N, pairs]
+    basis: Tensor  # [N, S, S]
+    diffusion: Tensor  # [N, S, S]
 
 
 class Generated(nn.Module):
@@ -55,6 +65,7 @@ class Hypernetwork(nn.Module):
         width: int,
         stable: bool,
         state_dependent: bool,
+        separate: bool,
     ) -> None:
         super().__init__()
         self.stable, embedding = stable, width if context else 0
@@ -67,13 +78,12 @@ class Hypernetwork(nn.Module):
             noise_factor=-1.5 * torch.eye(channels),
             log_gain=torch.zeros(1),
         )
-        # Rates from a slow drift to a few typical gaps, and eigenvectors that mix observed and latent parts.
-        rates = torch.logspace(math.log10(0.7), math.log10(5), size - pairs)
+        rates, frequencies, basis = (_separate_modes if separate else _mixed_modes)(channels, size, pairs)
         self.dynamics = Generated(
             embedding,
             rates=rates.log() if stable else -rates,
-            log_frequencies=(3 * torch.arange(1.0, pairs + 1)).log(),
-            basis=torch.linalg.qr(torch.eye(size) + torch.randn(size, size) / size**0.5).Q,
+            log_frequencies=frequencies.log(),
+            basis=basis,
             diffusion_factor=torch.zeros(size, size),
         )
         self.inner = None
@@ -91,18 +101,39 @@ class Hypernetwork(nn.Module):
         floor = torch.diag_embed(torch.full_like(noise[..., 0], _NOISE_FLOOR))
         return Personal(mean, _covariance(prior), asymptote, _covariance(noise) + floor, log_gain.exp())
 
-    def of_state(self, embedding: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Spectrum, Tensor]:
-        """The spectrum of A, and the covariance of dW."""
+    def dynamics_of(self, embedding: Tensor, moments: Tensor | None = None) -> Dynamics:
+        """The packed `moments` are needed if the dynamics depend on the state."""
         shift: Tensor | float = 0.0
-        if self.inner is not None:
+        if self.inner is not None and moments is not None:
+            mean, covariance = gaussian.unpack(moments)
             first, second = self.inner(embedding)
             seen = torch.cat(
                 [mean, covariance.diagonal(dim1=-2, dim2=-1).log1p(), torch.ones_like(mean[:, :1])], -1
             )
             shift = ((seen[:, None] @ first).tanh() @ second)[:, 0] / _INNER_WIDTH
         rates, log_frequencies, basis, diffusion = self.dynamics(embedding, shift)
-        spectrum = Spectrum.from_real(-rates.exp() if self.stable else rates, log_frequencies.exp(), basis)
-        return spectrum, _covariance(diffusion)
+        if self.stable:
+            rates = -rates.clamp(min=_LEAST_LOG_RATE).exp()
+        return Dynamics(rates, log_frequencies.exp(), basis, _covariance(diffusion))
+
+
+def _mixed_modes(channels: int, size: int, pairs: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Rates from a slow drift to a few typical gaps, and eigenvectors that mix observed and latent parts."""
+    basis = torch.linalg.qr(torch.eye(size) + torch.randn(size, size) / size**0.5).Q
+    return torch.logspace(math.log10(0.7), math.log10(5), size - pairs), 3 * torch.arange(1.0, pairs + 1), basis
+
+
+def _separate_modes(channels: int, size: int, pairs: int) -> tuple[Tensor, Tensor, Tensor]:
+    """A slow mode for each channel alone, and faster latent modes that every channel sees a little of.
+
+    Their periods run from twenty typical gaps to five, and they are damped enough to feel others nearby.
+    """
+    latent = size - channels
+    basis = torch.eye(size).roll(latent, 1)
+    basis[:channels, :latent] = 0.3 * torch.randn(channels, latent) / max(latent, 1) ** 0.5
+    rates = torch.full((size - pairs,), 0.5)
+    rates[: max(latent - pairs, 0)] = 2.0
+    return rates, torch.logspace(math.log10(3), math.log10(12), pairs), basis
 
 
 def _covariance(raw: Tensor) -> Tensor:

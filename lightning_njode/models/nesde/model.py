@@ -1,14 +1,24 @@
 """NESDE (Belogolovsky, Greenberg, Eitan and Mannor, 2023)."""
 
-from typing import Any
+import logging
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
 
-from lightning_njode.core import Batch, Schema, require, require_positive
+from lightning_njode.core import Batch, Schema, require, require_choice, require_positive
 from lightning_njode.models.base import Filter, Memory, Sweep, Timeline
+from lightning_njode.models.nesde import filtering
+from lightning_njode.models.nesde.exposure import find_drug_levels
 from lightning_njode.models.nesde.hypernetwork import Hypernetwork
-from lightning_njode.numerics import State, Trajectory, gaussian, propagate, run_in_turn
+from lightning_njode.models.nesde.levels import Levels
+from lightning_njode.models.nesde.problem import Problem, regimes
+from lightning_njode.numerics import Spectrum, gaussian
+
+log = logging.getLogger(__name__)
+
+_AUTO_PAIRS = 2
+_LARGEST_STATE = 160  # a full row then takes milliseconds, and an epoch on a small table a minute
 
 
 class NESDE(Filter):
@@ -17,130 +27,166 @@ class NESDE(Filter):
     The first coordinates of X are the channels. The moments are float64 whatever the model's dtype.
 
     Args:
-        state_size: The size of X. By default two more than the channels.
-        complex_pairs: How many conjugate pairs of eigenvalues A has. The others are real.
+        state_size: The size of X. By default two more than the channels, or four with `auto` pairs.
+        complex_pairs: How many conjugate pairs of eigenvalues A has. The others are real. `auto` is two, if
+            the state has room: a pair that the data does not need slows into a decay or a trend.
         stable: Keep every eigenvalue's real part negative.
         refresh: Let A and the noise depend on the state, renewed at each event and after this much model
             time. By default they depend on the context alone.
         control_mask: The coordinates of X that controls and doses act on directly. By default, all.
         personal_gain: Let the context scale the control map B, as body weight does for a dose.
         width: The size of the context's embedding.
+        drug_levels: Channels that are never negative, return to zero without doses and controls, and have noise
+            in proportion to their size. `auto` finds them in the DataModule's training set.
+        start: Whether training starts from modes that are `mixed` at random, or from a `separate` one for each
+            channel, which suits many channels.
+        clip: Limit the values that are fed in and trained on to this many standard deviations.
+        fast: Use the compiled CPU kernel where it applies.
     """
 
     def __init__(
         self,
         *,
         state_size: int | None = None,
-        complex_pairs: int = 0,
+        complex_pairs: int | Literal["auto"] = 0,
         stable: bool = True,
         refresh: float | None = None,
         control_mask: tuple[bool, ...] | None = None,
         personal_gain: bool = True,
         width: int = 16,
+        drug_levels: tuple[str, ...] | Literal["auto"] = (),
+        start: Literal["mixed", "separate"] = "mixed",
+        clip: float | None = None,
+        fast: bool = True,
         **options: Any,
     ) -> None:
         super().__init__(**options)
-        require_positive(state_size=state_size, refresh=refresh, width=width)
-        self.state_size, self.complex_pairs, self.stable, self.step_size = (
-            state_size,
-            complex_pairs,
-            stable,
-            refresh,
+        require_positive(state_size=state_size, refresh=refresh, width=width, clip=clip)
+        require_choice("start", start, ("mixed", "separate"))
+        require(
+            drug_levels == "auto" or not isinstance(drug_levels, str),
+            f"drug_levels takes 'auto' or a list of channels, such as [{drug_levels}].",
         )
+        self.state_size, self.complex_pairs, self.stable = state_size, complex_pairs, stable
         self.control_mask, self.personal_gain, self.width = control_mask, personal_gain, width
+        self.step_size, self.drug_levels, self.start, self.clip, self.fast = refresh, drug_levels, start, clip, fast
 
     def build(self, schema: Schema) -> None:
-        channels = len(schema.channels)
-        size = self.state_size or channels + 2
+        channels, drugs = len(schema.channels), len(schema.controls) + len(schema.doses)
+        size = self.state_size or channels + (2 * _AUTO_PAIRS if self.complex_pairs == "auto" else 2)
+        pairs = min(_AUTO_PAIRS, size // 2) if self.complex_pairs == "auto" else self.complex_pairs
+        require(
+            size <= _LARGEST_STATE,
+            f"NESDE's state would have {size} coordinates for {channels} channels, and its cost grows with their "
+            f"cube; the limit is {_LARGEST_STATE}. Forecast fewer columns, or use table/nsde or table/njode.",
+        )
         require(
             size >= channels, f"model.state_size is {size}, but must hold the {channels} channels. Raise it."
         )
         require(
-            0 <= 2 * self.complex_pairs <= size,
+            0 <= 2 * pairs <= size,
             f"complex_pairs must be between 0 and {size // 2} for this state.",
         )
         require(
             self.control_mask is None or len(self.control_mask) == size,
             f"control_mask needs one entry for each of the state's {size} coordinates.",
         )
+        refreshed, separate = self.step_size is not None, self.start == "separate"
         self.hypernetwork = Hypernetwork(
-            channels,
-            size,
-            self.complex_pairs,
-            len(schema.context),
-            self.width,
-            self.stable,
-            self.step_size is not None,
+            channels, size, pairs, len(schema.context), self.width, self.stable, refreshed, separate
         )
-        self.control_map = nn.Parameter(0.1 * torch.randn(len(schema.controls) + len(schema.doses), size))
+        self.control_map = nn.Parameter(0.1 * torch.randn(drugs, size))
+        self.levels = Levels(channels) if self.drug_levels and (drugs or self.drug_levels != "auto") else None
+
+    def bind(self, schema: Schema) -> Self:
+        super().bind(schema)
+        if self.levels is not None and not isinstance(self.drug_levels, str):
+            self.levels.choose(self.schema, self.drug_levels)
+        return self
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        splits = getattr(self.trainer.datamodule, "splits", None)  # type: ignore[attr-defined]
+        if stage == "fit" and splits and self.levels is not None and not self.levels.decided:
+            names = find_drug_levels(splits["train"], self.schema)
+            self.levels.choose(self.schema, names)
+            if names:
+                log.info(
+                    f"Taking {', '.join(names)} as drug levels, which return to zero. If they are not, set "
+                    "--model.drug_levels to a list of those that are, or to []."
+                )
 
     def loss(self, batch: Batch) -> Tensor:
         timeline = self.training_timeline(batch)
-        rows = timeline.scored.any(-1)
-        mean, covariance = self._observation(self._filter(timeline).before.take(rows))
-        nll = gaussian.joint_nll(timeline.values[rows].double(), timeline.scored[rows], mean, covariance)
-        return (nll.sum() / timeline.scored.sum().clamp(min=1)).to(self.dtype)
+        problem = self._problem(timeline)
+        if self._compiled(problem, timeline):
+            from lightning_njode.models.nesde import bridge  # other models and GPUs need not import Numba
+
+            nll = bridge.summed_nll(problem, timeline, self.hypernetwork.dynamics_of(problem.embedding))
+        else:
+            rows = timeline.scored.any(-1)
+            mean, covariance, _ = filtering.run(problem, timeline, self.hypernetwork, self.step_size)
+            nll = gaussian.joint_nll(problem.values[rows], timeline.scored[rows], mean[rows], covariance[rows]).sum()
+        gaussian.require_finite(nll)
+        return (nll / timeline.scored.sum().clamp(min=1)).to(self.dtype)
 
     def sweep(self, timeline: Timeline, memory: Memory | None = None) -> Sweep:
-        path = self._filter(timeline, memory["state"] if memory else None)
-        mean, covariance = self._observation(path.before)
-        return Sweep(mean, covariance.diagonal(dim1=-2, dim2=-1), {"state": path.final})
+        problem, stretch = self._problem(timeline, memory), timeline.schedule(None).anchors()[1]
+        regime = problem.regime[stretch]
+        if self._compiled(problem, timeline) and not torch.is_grad_enabled():
+            from lightning_njode.models.nesde import bridge
+
+            dynamics = self.hypernetwork.dynamics_of(problem.embedding)
+            mean, variance, final = bridge.forecasts(problem, timeline, dynamics, regime)
+            gaussian.require_finite(variance, final)
+        else:
+            mean, covariance, final = filtering.run(problem, timeline, self.hypernetwork, self.step_size)
+            variance = covariance.diagonal(dim1=-2, dim2=-1)
+        kept = {"moments": final, "control": problem.control[stretch], "embedding": problem.embedding[regime]}
+        return Sweep(mean if self.levels is None else self.levels.floor(mean), variance, kept)
 
     @torch.no_grad()
     def spectrum(self, batch: Batch) -> Tensor:
         """The eigenvalues of A after each series' last event, [B, S], per unit of the data's time."""
-        final = self._filter(self.timeline(batch.history())).final
-        spectrum, _ = self.hypernetwork.of_state(self._parts(final)[1], *gaussian.unpack(final.moving))
-        return spectrum.values.to(torch.complex128).expand(len(batch), -1) / self.schema.time_unit
+        memory = self.sweep(self.timeline(batch.history())).memory
+        dynamics = self.hypernetwork.dynamics_of(memory["embedding"], memory["moments"])
+        values = Spectrum.from_real(*dynamics[:3]).values
+        return values.to(torch.complex128).expand(len(batch), -1) / self.schema.time_unit
 
-    def _filter(self, timeline: Timeline, initial: State | None = None) -> Trajectory:
-        """The moments move; the control and the context's embedding are held."""
-        events, network = timeline.events, self.hypernetwork
-        if initial is None:
-            embedding = network.embed(timeline.context)
-            idle = embedding.new_zeros(len(timeline), len(self.schema.controls))
-            prior = gaussian.pack(*network.of_context(embedding)[:2]).expand(len(timeline), -1)
-            initial = State(prior, torch.cat([idle, embedding], -1))
-        parts = (
-            events.values,
-            events.mask,
-            events.first[:, None],
-            events.dose,
-            events.control,
-            network.embed(events.context),
+    def _compiled(self, problem: Problem, timeline: Timeline) -> bool:
+        """Whether the kernel computes what `filtering` would. It gives no gradients with respect to the data."""
+        return (
+            self.fast
+            and self.stable
+            and self.step_size is None
+            and problem.values.device.type == "cpu"
+            and not any(data.requires_grad for data in (problem.values, problem.control, timeline.elapsed))
+            and not timeline.events.dose.requires_grad
+            and not timeline.events.context.requires_grad
+            and not torch.compiler.is_compiling()
+            and not torch._C._are_functorch_transforms_active()
         )
-        widths = [part.shape[-1] for part in parts]
 
-        def jump(state: State, given: Tensor) -> State:
-            values, mask, first, dose, control, embedding = given.split(widths, -1)
-            personal = network.of_context(embedding)
-            moments = torch.where(first > 0, gaussian.pack(*personal[:2]), state.moving)
-            mean, covariance = gaussian.condition(*gaussian.unpack(moments), values, mask > 0, personal.noise)
-            mean = mean + self._effect(dose, slice(control.shape[-1], None), personal.gain)
-            return State(gaussian.pack(mean, covariance), torch.cat([control, embedding], -1))
-
-        inputs = torch.cat([part.double() for part in parts], -1)
-        return run_in_turn(timeline.schedule(self.step_size), initial, self._step, jump, inputs)
-
-    def _step(self, state: State, elapsed: Tensor, dt: Tensor) -> Tensor:
-        (mean, covariance), (control, embedding) = gaussian.unpack(state.moving), self._parts(state)
-        personal = self.hypernetwork.of_context(embedding)
-        spectrum, diffusion = self.hypernetwork.of_state(embedding, mean, covariance)
-        forcing = self._effect(control, slice(control.shape[-1]), personal.gain)
-        mean, covariance = propagate(spectrum, forcing, diffusion, mean - personal.asymptote, covariance, dt)
-        return gaussian.pack(mean + personal.asymptote, covariance)
-
-    def _effect(self, amounts: Tensor, rows: slice, gain: Tensor) -> Tensor:
-        effect = amounts @ self.control_map[rows].double()
+    def _problem(self, timeline: Timeline, memory: Memory | None = None) -> Problem:
+        memory, values, control = memory or {}, timeline.values.double(), timeline.events.control.double()
+        regime, predecessor, embedding = regimes(timeline, self.hypernetwork, memory.get("embedding"))
+        personal, spread = self.hypernetwork.of_context(embedding), None
+        if self.levels is not None:
+            personal, spread = self.levels.pin(personal), self.levels.spread()
+        effects = self.control_map.double().expand(len(embedding), -1, -1)
         if self.control_mask is not None:
-            effect = effect * effect.new_tensor(self.control_mask)
-        return effect * gain if self.personal_gain else effect
-
-    def _parts(self, state: State) -> tuple[Tensor, ...]:
-        """The control and the embedding."""
-        return state.held.tensor_split([len(self.schema.controls)], -1)
-
-    def _observation(self, state: State) -> tuple[Tensor, Tensor]:
-        (mean, covariance), channels = gaussian.unpack(state.moving), len(self.schema.channels)
-        noise = self.hypernetwork.of_context(self._parts(state)[1]).noise
-        return mean[:, :channels], covariance[:, :channels, :channels] + noise
+            effects = effects * effects.new_tensor(self.control_mask)
+        if self.personal_gain:
+            effects = effects * personal.gain[..., None]
+        opening = memory["control"] if memory else control.new_zeros(len(timeline), control.shape[-1])
+        return Problem(
+            values if self.clip is None else values.clamp(-self.clip, self.clip),
+            torch.cat([opening, control]),
+            regime,
+            predecessor,
+            embedding,
+            personal,
+            *effects.tensor_split([control.shape[-1]], 1),
+            spread,
+            memory.get("moments"),
+        )

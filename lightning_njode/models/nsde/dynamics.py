@@ -43,17 +43,16 @@ def _positive(raw: Tensor) -> Tensor:
 
 
 class TorchSDE:
-    """An `SDE` as torchsde takes it: with points flattened, and each series' time stretched by `pace` [N, 1]."""
+    """An `SDE` for `series` distributions as torchsde takes it, with the points flattened."""
 
     sde_type = "ito"
 
-    def __init__(self, sde: SDE, pace: Tensor, full: bool) -> None:
-        self.sde, self.pace, self.noise_type = sde, pace[..., None], "general" if full else "diagonal"
+    def __init__(self, sde: SDE, series: int, full: bool) -> None:
+        self.sde, self.series, self.noise_type = sde, series, "general" if full else "diagonal"
 
     def f_and_g(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        drift, diffusion = self.sde(y.unflatten(0, (len(self.pace), -1)))
-        root = self.pace.sqrt() if diffusion.ndim == 3 else self.pace.sqrt()[..., None]
-        return (drift * self.pace).flatten(0, 1), (diffusion * root).flatten(0, 1)
+        drift, diffusion = self.sde(y.unflatten(0, (self.series, -1)))
+        return drift.flatten(0, 1), diffusion.flatten(0, 1)
 
 
 class Increments:

@@ -1,0 +1,56 @@
+"""Runs a kernel on several threads. The functions compiled here are the ones that Numba caches on disk."""
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+import torch
+from numba.core.types.function_type import CompileResultWAP
+
+from lightning_njode.kernels.caching import cached
+
+_one_at_a_time = threading.Lock()  # Numba's fallback thread pool aborts when entered twice
+
+
+class Launcher:
+    """Compiles `entry_point()`, a function of a job and a thread's number, for the type of its first job."""
+
+    def __init__(self, name: str, entry_point: Callable[[], Callable[..., int]]) -> None:
+        self.name, self.entry_point = name, entry_point
+        self.alone: Any = None
+        self.together: Any = None
+
+    def __call__(self, job: tuple[Any, ...], shares: int) -> None:
+        """Numba's OpenMP threads are torch's own, so the two never compete for a core."""
+        threads = torch.get_num_threads()
+        with _one_at_a_time:
+            if self.alone is None:
+                self.signature = numba.int64(numba.typeof(job), numba.int64)
+                self.alone = cached(self.entry_point(), self.signature)
+            if shares == 1:
+                self.alone(job, 0)
+            else:
+                self._in_parallel(job, shares, threads)
+            if torch.get_num_threads() != threads:  # starting Numba's pool resets OpenMP's setting
+                torch.set_num_threads(threads)
+
+    def _in_parallel(self, job: tuple[Any, ...], shares: int, threads: int) -> None:
+        """The parallel loop takes the kernel as a pointer. Linking it in would compile it three times over."""
+        if self.together is None:
+            kinds = (numba.types.FunctionType(self.signature), *self.signature.args)
+            self.pointer = CompileResultWAP(self.alone.overloads[self.signature.args])
+            self.together = cached(_parallel_loop(self.name), kinds, parallel=True)
+        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
+        self.together(self.pointer, job, shares)
+
+
+def _parallel_loop(name: str) -> Callable[..., None]:
+    def run_shares(share: Any, job: tuple[Any, ...], shares: int) -> None:
+        jobs = [job]  # Numba passes a list into a parallel loop, but not a nested tuple
+        for thread in numba.prange(shares):
+            share(jobs[0], np.int64(thread))
+
+    run_shares.__qualname__ = f"run_{name}"  # a cache file of its own, which another kernel cannot overwrite
+    return run_shares
