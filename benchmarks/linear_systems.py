@@ -26,16 +26,25 @@ def draw_drift(rng: np.random.Generator, size: int, oscillates: bool) -> np.ndar
     """In units of the mean gap: decay over 1 to 30 gaps, or over 3 to 50 with a period of 2.5 to 30."""
     pairs = rng.integers(1, size // 2 + 1) if oscillates else 0
     damping, frequency = 1 / np.geomspace(3, 50, 99), 2 * np.pi / np.geomspace(2.5, 30, 99)
-    turns = [rng.choice(frequency) * np.array([[0, 1], [-1, 0]]) - rng.choice(damping) * np.eye(2) for _ in range(pairs)]
+    turns = [
+        rng.choice(frequency) * np.array([[0, 1], [-1, 0]]) - rng.choice(damping) * np.eye(2)
+        for _ in range(pairs)
+    ]
     blocks = block_diag(*turns, np.diag(-1 / rng.choice(np.geomspace(1, 30, 99), size - 2 * pairs)))
-    basis = np.linalg.qr(rng.normal(size=(size, size))).Q @ (np.eye(size) + 0.4 * np.triu(rng.normal(size=(size, size)), 1))
+    basis = np.linalg.qr(rng.normal(size=(size, size))).Q @ (
+        np.eye(size) + 0.4 * np.triu(rng.normal(size=(size, size)), 1)
+    )
     return basis @ blocks @ np.linalg.inv(basis)
 
 
 def simulate(seed: int) -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray]:
     """The table, the Kalman filter's squared errors one step ahead on the same rows, and the eigenvalues."""
     rng, size = np.random.default_rng(seed), 2 + seed // 2 % 3
-    drift, seen, controlled = draw_drift(rng, size, seed % 2 == 1), rng.integers(1, size + 1), rng.random() < 0.5
+    drift, seen, controlled = (
+        draw_drift(rng, size, seed % 2 == 1),
+        rng.integers(1, size + 1),
+        rng.random() < 0.5,
+    )
     stationary = solve_continuous_lyapunov(drift, -np.diag(rng.uniform(0.3, 1, size) ** 2))
     noise, push = rng.uniform(0.05, 0.3) * np.diag(stationary) ** 0.5, controlled * rng.normal(size=(size, 1))
     x = rng.multivariate_normal(np.zeros(size), stationary, SERIES)[..., None]
@@ -74,14 +83,29 @@ def measure(seed: int, options: dict[str, Any] | None = None) -> tuple[list[Any]
     tested = data.table.ids["id"][data.splits["test"].static["ids"].numpy()].astype(int)
     kalman = np.nanmean(errors[table["id"].isin(tested).to_numpy()])
     ours, last = (results[name] / kalman for name in ("test/mse", "test/last_value_mse"))
-    system = [seed, len(eigenvalues), int((eigenvalues.imag > 0).sum()), errors.shape[1], "yes" if control else "no"]
+    system = [
+        seed,
+        len(eigenvalues),
+        int((eigenvalues.imag > 0).sum()),
+        errors.shape[1],
+        "yes" if control else "no",
+    ]
     return [*system, f"{ours:.3f}", f"{last:.2f}", round(seconds)], ours <= 1.05 and seconds < 60
 
 
 def main() -> None:
     logging.disable(logging.WARNING)
     rows, met = zip(*map(measure, map(int, sys.argv[1:] or range(12))), strict=True)
-    header = ["Seed", "Dimensions", "Pairs", "Seen", "Control", "MSE / Kalman", "Last value / Kalman", "CPU seconds"]
+    header = [
+        "Seed",
+        "Dimensions",
+        "Pairs",
+        "Seen",
+        "Control",
+        "MSE / Kalman",
+        "Last value / Kalman",
+        "CPU seconds",
+    ]
     print(markdown(header, list(rows)))
     sys.exit(not all(met))
 

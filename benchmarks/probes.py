@@ -1,6 +1,8 @@
 """Callbacks that add what a benchmark row wants to know about a trained model to its results."""
 
+import math
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,29 @@ class EigenvalueError(Callback):
         pl_module.log(
             "test/eigenvalue_error", float(abs(np.sort_complex(learnt) - np.sort_complex(true)).max())
         )
+
+
+class ErrorBreakdown(Scores):
+    """The MSE by the number of observations so far, and by the time since the last of them."""
+
+    COUNTS, GAPS = (
+        (1, 2, 3, 5, math.inf),
+        (0, 0.5, 1, 2, math.inf),
+    )  # each bin starts at one, and ends at the next
+
+    def names(self, model: Any) -> list[str]:
+        return [f"mse_after_{n}" for n in self.COUNTS[:-1]] + [f"mse_ahead_{gap}" for gap in self.GAPS[:-1]]
+
+    def measure(self, model: Any, batch: Batch, outputs: dict[str, Any]) -> Iterator[tuple[str, Any, Any]]:
+        targets = outputs["targets"]
+        errors = (outputs["forecast"].mean - targets.values).where(targets.mask, 0).square().sum(-1)
+        seen = batch.times.where(batch.mask.any(-1), math.inf).sort(1).values
+        counts = torch.searchsorted(seen, targets.measured_until.contiguous(), right=True)
+        gaps = targets.times - seen.gather(1, (counts - 1).clamp(min=0))
+        for name, edges, measure in (("after", self.COUNTS, counts), ("ahead", self.GAPS, gaps)):
+            for low, high in pairwise(edges):
+                inside = (low <= measure) & (measure < high)
+                yield f"mse_{name}_{low}", errors[inside].sum(), targets.mask[inside].sum()
 
 
 class JointNLL(Scores):

@@ -56,6 +56,24 @@ control:
     real_100: {fit: control_real/nesde --data.train_size 100}
     real_200: {fit: control_real/nesde --data.train_size 200}
     real_400: {fit: control_real/nesde --data.train_size 400}
+    complex_auto: {fit: control_complex/nesde --model.state_size null --model.complex_pairs auto}
+    real_auto: {fit: control_real/nesde --model.state_size null --model.complex_pairs auto}
+    imaginary: {fit: control_imaginary/nesde --trainer.callbacks+ benchmarks.probes.EigenvalueError}
+    regular: {fit: control_regular/nesde}
+    confounded: {fit: control_regular/nesde --data.feedback 0.8}
+    complex_sparse_4: {fit: control_complex/nesde --data.train_size 400 --data.train_observations 4}
+    complex_sparse_6: {fit: control_complex/nesde --data.train_size 400 --data.train_observations 6}
+    complex_sparse_8: {fit: control_complex/nesde --data.train_size 400 --data.train_observations 8}
+    complex_sparse_10: {fit: control_complex/nesde --data.train_size 400 --data.train_observations 10}
+    real_sparse_4: {fit: control_real/nesde --data.train_size 400 --data.train_observations 4}
+    real_sparse_6: {fit: control_real/nesde --data.train_size 400 --data.train_observations 6}
+    real_sparse_8: {fit: control_real/nesde --data.train_size 400 --data.train_observations 8}
+    real_sparse_10: {fit: control_real/nesde --data.train_size 400 --data.train_observations 10}
+control_errors:
+  scores: [test/mse_after_1, test/mse_after_2, test/mse_after_3, test/mse_after_5, test/mse_ahead_0, test/mse_ahead_0.5, test/mse_ahead_1, test/mse_ahead_2, test_ood/mse_after_1, test_ood/mse_after_2, test_ood/mse_after_3, test_ood/mse_after_5, test_ood/mse_ahead_0, test_ood/mse_ahead_0.5, test_ood/mse_ahead_1, test_ood/mse_ahead_2]
+  rows:
+    nesde: {fit: control_complex/nesde --trainer.callbacks+ benchmarks.probes.ErrorBreakdown}
+    pdnjode: {fit: control_complex/pdnjode --trainer.callbacks+ benchmarks.probes.ErrorBreakdown}
 double_ornstein_uhlenbeck:
   scores: [test/mse, test/last_value_mse, test/nll, test/coverage_90]
   rows:
@@ -66,7 +84,7 @@ lotka_volterra:
   rows:
     cubature: {fit: lotka_volterra/nsde --trainer.callbacks+ benchmarks.probes.JointNLL, published: "0.76, 1.65"}
     linearised: {fit: lotka_volterra/nsde --trainer.callbacks+ benchmarks.probes.JointNLL --model.inference linearised, published: "0.77, 1.79"}
-    ode_cubature: {fit: lotka_volterra/nsde --trainer.callbacks+ benchmarks.probes.JointNLL --model.inference ode_cubature --model.diffusion diagonal, published: "0.82, 1.68"}
+    ode_cubature: {fit: lotka_volterra/nsde --trainer.callbacks+ benchmarks.probes.JointNLL --model.inference ode_cubature, published: "0.82, 1.68"}
     ode_linearised: {fit: lotka_volterra/nsde --trainer.callbacks+ benchmarks.probes.JointNLL --model.inference ode_linearised, published: "0.78, 1.76"}
     monte_carlo: {fit: lotka_volterra/nsde --trainer.callbacks+ benchmarks.probes.JointNLL --model.inference monte_carlo, published: "0.81, 2.38"}
 bimodal:
@@ -76,7 +94,7 @@ bimodal:
 mocap:
   scores: [test/mse, test/mean_mse, test/last_value_mse, test/coverage_90]
   rows:
-    nsde: {fit: mocap/nsde --data.path DATA/mocap35, published: "4.75 best, 6.62 mean", seeds: 3}
+    nsde: {fit: mocap/nsde --data.path DATA/mocap35, published: "4.75 best, 6.62 mean", seeds: 10}
 physionet:
   scores: [test/mse, test/last_value_mse, test/mean_mse]
   rows:

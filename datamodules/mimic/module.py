@@ -2,15 +2,16 @@
 
 import logging
 from collections import Counter
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lightning_njode.core import require, require_choice
 from lightning_njode.datamodules.base import Splits
-from lightning_njode.datamodules.mimic.files import read_rows, table_path
+from lightning_njode.datamodules.mimic.files import EPOCH, HOUR, read_rows, table_path
 from lightning_njode.datamodules.table.module import TableDataModule
 from lightning_njode.datamodules.table.splitting import split_by_series
 from lightning_njode.tables import Table
@@ -25,6 +26,27 @@ _OTHER_ANTICOAGULANTS = (221892, 225147, 225148, 225906, 225908, 225913, 229597,
 _LABS = {50912: "creatinine", 51006: "urea", 51221: "hematocrit", 51265: "platelets", 51301: "leukocytes"}
 _VITALS = {220045: "heart_rate", 220181: "blood_pressure"}
 _PAUSE, _AVERAGED = 48.0, 4.0  # hours
+
+
+class _Span(NamedTuple):
+    start: float
+    end: float
+    at_admission: bool
+
+
+def _courses(doses: pd.DataFrame) -> Iterator[tuple[pd.DataFrame, _Span]]:
+    """One patient's doses, cut at each long pause.
+
+    A course starts at its `admittime`, if it has one and is that admission's first, or else an hour before its
+    first dose. It lasts until the pause is over, or the next course starts.
+    """
+    latest = doses["endtime"].cummax().shift()
+    opens = ~(doses["starttime"] - latest <= _PAUSE)
+    at_admission = (doses["admittime"].notna() & ~(doses["admittime"] <= latest))[opens]
+    starts = np.fmin(doses["starttime"][opens] - 1, doses["admittime"][opens].where(at_admission))
+    spans = zip(starts, starts.shift(-1), at_admission, strict=True)
+    for (_, part), (start, following, first) in zip(doses.groupby(opens.cumsum()), spans, strict=True):
+        yield part, _Span(start, np.fmin(part["endtime"].max() + _PAUSE, following), first)
 
 
 class MimicDosingDataModule(TableDataModule):
@@ -80,21 +102,16 @@ class MimicDosingDataModule(TableDataModule):
         self.left_out.clear()
         given = self._heparin() if self.drug == "heparin" else self._vancomycin()
         measured = self._measurements(set(given["subject_id"]))
-        patients = read_rows(self.root, "hosp/patients", ["subject_id", "gender", "anchor_age"]).set_index(
-            "subject_id"
-        )
+        facts = ["subject_id", "gender", "anchor_age", "anchor_year"]
+        patients = read_rows(self.root, "hosp/patients", facts).set_index("subject_id")
         by_subject, courses = measured.groupby("subject_id").indices, []
         for subject, doses in given.sort_values("starttime").groupby("subject_id"):
-            number = (doses["starttime"] - doses["endtime"].cummax().shift() > _PAUSE).cumsum()
-            known = measured.iloc[by_subject.get(subject, [])]
-            facts = {
-                "age": patients.at[subject, "anchor_age"],
-                "male": float(patients.at[subject, "gender"] == "M"),
-            }
-            for course, part in doses.groupby(number):
-                rows = self._course(part, known, doses["starttime"][number > course].min())
-                if rows is not None:
-                    courses.append(rows.assign(subject_id=subject, course=course, **facts))
+            known, patient = measured.iloc[by_subject.get(subject, [])], patients.loc[subject]
+            for course, (part, span) in enumerate(_courses(doses)):
+                if (rows := self._course(part, known, span)) is not None:
+                    age = patient["anchor_age"] + (EPOCH + span.start * HOUR).year - patient["anchor_year"]
+                    male = float(patient["gender"] == "m")
+                    courses.append(rows.assign(subject_id=subject, course=course, age=age, male=male))
         reasons = "".join(f"\n  {count:,} {reason}" for reason, count in self.left_out.items() if count)
         log.info(f"{self.root}: {len(courses):,} courses of {self.drug}. Left out:{reasons or ' nothing'}")
         require(courses, f"{self.root} has no usable course of {self.drug}. Left out:{reasons}")
@@ -111,23 +128,9 @@ class MimicDosingDataModule(TableDataModule):
         )
 
     def _inputs(self, *items: int) -> pd.DataFrame:
-        columns = [
-            "subject_id",
-            "hadm_id",
-            "stay_id",
-            "itemid",
-            "starttime",
-            "endtime",
-            "amount",
-            "amountuom",
-            "rate",
-        ]
-        return read_rows(
-            self.root,
-            "icu/inputevents",
-            [*columns, "rateuom", "patientweight"],
-            lambda rows: rows["itemid"].isin(items),
-        )
+        columns = ["subject_id", "hadm_id", "stay_id", "itemid", "starttime", "endtime", "ordercategoryname"]
+        amounts = ["amount", "amountuom", "rate", "rateuom", "patientweight"]
+        return read_rows(self.root, "icu/inputevents", [*columns, *amounts], itemid=items)
 
     def _without(
         self, rows: pd.DataFrame, unwanted: pd.Series, reason: str, per: str | None = None
@@ -154,21 +157,22 @@ class MimicDosingDataModule(TableDataModule):
         )
         weight = rows["patientweight"]
         return rows.assign(
-            rate=rows["rate"] / weight, dose=rows["amount"].where(rows["rate"].isna()) / weight
+            admittime=np.nan,
+            rate=rows["rate"] / weight,
+            dose=rows["amount"].where(rows["rate"].isna()) / weight,
         )
 
     def _vancomycin(self) -> pd.DataFrame:
         """Most rows only say "1 dose". Its size is that of the latest intravenous prescription before it."""
-        rows = self._inputs(_DRUGS["vancomycin"][0]).sort_values("starttime", ignore_index=True)
+        rows = self._inputs(_DRUGS["vancomycin"][0])
+        # Swallowed, it stays in the gut and leaves the blood level alone.
+        oral = rows["ordercategoryname"].str.contains("non iv")
+        rows = self._without(rows, oral, "doses that were not intravenous").sort_values("starttime")
+        admissions = read_rows(self.root, "hosp/admissions", ["hadm_id", "admittime"])
+        rows = rows.merge(admissions, how="left", on="hadm_id")
+        columns = ["hadm_id", "starttime", "drug", "route", "dose_val_rx", "dose_unit_rx"]
         orders = read_rows(
-            self.root,
-            "hosp/prescriptions",
-            ["hadm_id", "starttime", "drug", "route", "dose_val_rx", "dose_unit_rx"],
-            lambda rows: (
-                (rows["drug"].str.lower() == "vancomycin")
-                & (rows["route"] == "IV")
-                & (rows["dose_unit_rx"] == "mg")
-            ),
+            self.root, "hosp/prescriptions", columns, drug=["vancomycin"], route=["iv"], dose_unit_rx=["mg"]
         )
         orders = orders.assign(mg=pd.to_numeric(orders["dose_val_rx"].str.replace(",", ""), errors="coerce"))
         orders = orders[(orders["mg"] > 0) & orders["starttime"].notna()].sort_values("starttime")
@@ -192,22 +196,16 @@ class MimicDosingDataModule(TableDataModule):
             for name in ("hosp/labevents", "icu/chartevents")
             if "lab" in name or table_path(self.root, name)
         ]
-        parts = [
-            read_rows(
-                self.root, name, columns, lambda r: r["itemid"].isin(items) & r["subject_id"].isin(subjects)
-            )
-            for name in names
-        ]
+        parts = [read_rows(self.root, name, columns, itemid=items, subject_id=subjects) for name in names]
         rows = pd.concat(parts, ignore_index=True)
         rows = self._without(rows, rows["valuenum"].isna(), "measurements without a number")
         usual = rows.groupby("itemid")["valuenum"].transform("median")
         outlier = (rows["itemid"] != items[0]) & ~rows["valuenum"].between(usual / 30, usual * 30)
         return self._without(rows, outlier, "context values more than 30 times from their median")
 
-    def _course(self, doses: pd.DataFrame, measured: pd.DataFrame, next_course: float) -> pd.DataFrame | None:
-        """From an hour before the first dose until the pause after the last. Time starts at zero."""
-        _, test, name = _DRUGS[self.drug]
-        start, end = doses["starttime"].min() - 1, np.fmin(doses["endtime"].max() + _PAUSE, next_course - 1)
+    def _course(self, doses: pd.DataFrame, measured: pd.DataFrame, span: _Span) -> pd.DataFrame | None:
+        """The rows of one series. Time starts at zero."""
+        (_, test, name), (start, end, at_admission) = _DRUGS[self.drug], span
         during = measured[measured["charttime"].between(start - 24, end, inclusive="left")]
         tests = during[(during["itemid"] == test) & (during["charttime"] >= start)]
         if len(tests) < 2:
@@ -225,10 +223,11 @@ class MimicDosingDataModule(TableDataModule):
         )
         rates = changes.groupby(level=0).sum().cumsum().round(9).clip(lower=0)
         opening: dict[str, Any] = {"hours": [start], "rate": 0.0, "weight": doses["patientweight"].iloc[0]}
+        recent = measured["charttime"].between(start - _PAUSE, start) & (measured["itemid"] == test)
+        if at_admission and not (measured["valuenum"][recent] > 0).any():
+            opening[name] = 0.0
         parts = [
-            pd.DataFrame(
-                opening | ({name: 0.0} if self.drug == "vancomycin" else {})
-            ),  # none before the first dose
+            pd.DataFrame(opening),
             pd.DataFrame({"hours": tests["charttime"], name: tests["valuenum"]}),
             pd.DataFrame({"hours": doses["starttime"], "dose": doses["dose"]}).dropna(),
             pd.DataFrame({"hours": rates.index, "rate": rates.to_numpy()}),

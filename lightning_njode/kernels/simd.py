@@ -169,7 +169,9 @@ def zero_doubles(_: Any) -> Any:
 
 def _exchanged(builder: Any, vector: Any, distance: int) -> Any:
     lanes = vector.type.count
-    return builder.shuffle_vector(vector, vector, ir.VectorType(_INT, lanes)([i ^ distance for i in range(lanes)]))
+    return builder.shuffle_vector(
+        vector, vector, ir.VectorType(_INT, lanes)([i ^ distance for i in range(lanes)])
+    )
 
 
 @intrinsic

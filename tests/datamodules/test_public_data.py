@@ -268,6 +268,55 @@ def test_mimic_says_what_it_left_out_and_splits_by_patient(drug, reason, monkeyp
     assert low <= given[given > 0].median() <= high
 
 
+def write_mimic(root):
+    """One patient, 50 in 2150. In 2153 there are two courses in one admission, and oral doses between them."""
+
+    def at(*hours):
+        return pd.Timestamp("2153-03-01") + pd.to_timedelta(hours, unit="h")
+
+    routes = ["08-Antibiotics (IV)"] * 3 + ["09-Antibiotics (Non IV)"] * 2
+    given = {
+        "starttime": at(20, 32, 100, 50, 70),
+        "endtime": at(21, 33, 101, 51, 71),
+        "ordercategoryname": routes,
+    }
+    amounts = {"amount": 1, "amountuom": "dose", "rate": None, "rateuom": None, "patientweight": 80}
+    tables = {
+        "hosp/patients": {"gender": ["M"], "anchor_age": 50, "anchor_year": 2150},
+        "hosp/admissions": {"admittime": at(2)},
+        "hosp/prescriptions": {"starttime": at(19), "drug": "Vancomycin", "route": "IV"}
+        | {"dose_val_rx": "1,250", "dose_unit_rx": "mg"},
+        "hosp/labevents": {"itemid": 51009, "charttime": at(30, 60, 110, 120), "valuenum": [9, 8, 17, 12]},
+        "icu/inputevents": {"stay_id": 3, "itemid": 225798} | given | amounts,
+    }
+    for name, columns in tables.items():
+        (root / name).parent.mkdir(exist_ok=True)
+        pd.DataFrame(columns).assign(subject_id=1, hadm_id=2).to_csv(root / f"{name}.csv", index=False)
+    return MimicDosingDataModule(str(root), drug="vancomycin")
+
+
+def test_vancomycin_is_intravenous_and_zero_at_admission_alone(tmp_path):
+    data = write_mimic(tmp_path)
+    first, second = (course for _, course in data.source().groupby("course"))
+    assert first[["hours", "level"]].dropna().values.tolist() == [[0, 0], [28, 9], [58, 8]]
+    assert first[["hours", "dose"]].dropna().values.tolist() == [[18, 1250], [30, 1250]]
+    assert second[["hours", "level"]].dropna().values.tolist() == [[11, 17], [21, 12]]
+    assert set(first["age"]) == {53} and set(first["male"]) == {1}
+    assert data.left_out["doses that were not intravenous"] == 2
+
+
+def test_mimic_is_parsed_again_only_when_a_file_changes(tmp_path, monkeypatch):
+    data, parsed, parse = write_mimic(tmp_path), [], mimic_files._parse
+    expected = data.source()
+    monkeypatch.setattr(
+        mimic_files, "_parse", lambda path, *rest: parsed.append(path.name) or parse(path, *rest)
+    )
+    pd.testing.assert_frame_equal(data.source(), expected)
+    labs = tmp_path / "hosp/labevents.csv"
+    labs.write_text(labs.read_text().replace(",17,", ",17.5,"))
+    assert data.source()["level"].max() == 17.5 and parsed == ["labevents.csv"]
+
+
 @needs_data
 def test_mimic_uses_vital_signs_where_they_exist(tmp_path):
     root = shutil.copytree(DATA / "mimic-iv-demo", tmp_path / "mimic", copy_function=shutil.copyfile)

@@ -156,3 +156,19 @@ def test_the_control_benchmark_has_its_known_floor(dynamics, published):
         assert set(batch.mask.sum((1, 2)).tolist()) == {7, 8, 9}
         offsets = batch.control[:, 0] - feedback * batch.values[:, 0]
         assert (offsets.mean().item(), offsets.std().item()) == pytest.approx((0, 0.5), abs=0.05)
+
+
+def test_the_control_benchmarks_variants():
+    sizes = {"train_size": 30, "val_size": 1, "test_size": 30}
+    sparse = ControlDataModule("imaginary", observations=(5, 20), train_observations=4, **sizes)
+    train, test = (sparse.splits[name][range(30)].mask.sum((1, 2)) for name in ("train", "test"))
+    assert (train == 4).all() and 5 <= test.min() < 8 and 17 < test.max() <= 20
+    assert np.linalg.eigvals(sparse.matrix) == pytest.approx([3**0.5 * 1j, -(3**0.5) * 1j])
+
+    data = ControlDataModule(feedback=0.8, confounded=True, regular=True, observations=(11, 11), **sizes)
+    for name, feedback in (("test", -0.8), ("test_ood", 0.8)):
+        batch = data.splits[name][range(30)]
+        assert batch.times[0, batch.mask[0, :, 0]].tolist() == pytest.approx(range(11))
+        # Within a time unit the control moves only with the true value, whose noise is known.
+        moves = batch.control[:, 900:1000].diff(dim=1) / feedback
+        assert moves.std().item() == pytest.approx(0.5 * 0.01**0.5, rel=0.1)

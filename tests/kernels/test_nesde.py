@@ -22,13 +22,18 @@ def draw(seed):
     channels = int(rng.choice([1, 2, 3, 5, 9, 18]))
     size, context = channels + int(rng.integers(5)), rng.choice(["none", "static", "varying"])
     controls, doses = rng.integers(3, size=2).tolist()
-    variables = [Variable(f"x{i}", center=1.0, fed=rng.random() < 0.9, scored=rng.random() < 0.9) for i in range(channels)]
+    variables = [
+        Variable(f"x{i}", center=1.0, fed=rng.random() < 0.9, scored=rng.random() < 0.9)
+        for i in range(channels)
+    ]
     schema = Schema.plain(channels, controls, doses, 2 * (context != "none"))
     model = NESDE(
         state_size=size,
         complex_pairs=int(rng.integers(size // 2 + 1)),
         control_mask=tuple((rng.random(size) < 0.7).tolist()),
-        drug_levels=tuple(v.name for v in variables[: rng.choice([0, 1, channels]) if controls + doses else 0]),
+        drug_levels=tuple(
+            v.name for v in variables[: rng.choice([0, 1, channels]) if controls + doses else 0]
+        ),
         clip=rng.choice([None, 1.5]),
         withholding=Withholding(rows=0.3),
         width=3,
@@ -81,14 +86,20 @@ def test_the_loss_its_gradients_and_resumed_forecasts(seed, launches):
     cut, results = batch.times[:, 0] + 0.4, []
     for each in (model, plain):
         with torch.no_grad():
-            early, past = each.resume(batch.between(cut - 9, cut), cut[:, None] - torch.tensor([0.5, 0.2, 0.01]))
-            late, end = each.resume(batch.between(cut, cut + 9), cut[:, None] + torch.tensor([0.1, 0.7, 40]), past)
+            early, past = each.resume(
+                batch.between(cut - 9, cut), cut[:, None] - torch.tensor([0.5, 0.2, 0.01])
+            )
+            late, end = each.resume(
+                batch.between(cut, cut + 9), cut[:, None] + torch.tensor([0.1, 0.7, 40]), past
+            )
         results.append((early.mean, early.variance, late.mean, late.variance, end[1]))
     assert_close(*results, rtol=1e-8, atol=1e-8)
     assert len(launches) >= 4
 
 
-@pytest.mark.parametrize(("log_rate", "stretch"), [(-30.0, 1.0), (-12.0, 1e3), (9.0, 1.0), (0.0, 1e9), (0.0, 1e-9)])
+@pytest.mark.parametrize(
+    ("log_rate", "stretch"), [(-30.0, 1.0), (-12.0, 1e3), (9.0, 1.0), (0.0, 1e9), (0.0, 1e-9)]
+)
 def test_extreme_rates_and_gaps(log_rate, stretch):
     torch.manual_seed(0)
     model = NESDE(state_size=5, complex_pairs=1).bind(Schema.plain(3, 1, 1, 2)).double()
@@ -109,11 +120,11 @@ def test_threads_share_the_series(seed):
 
 
 @pytest.mark.parametrize("data", ["values", "control", "dose", "context"])
-def test_torch_gives_gradients_with_respect_to_the_data(data, launches):
+def test_there_are_gradients_with_respect_to_the_data(data, launches):
     model, batch = make_model("nesde"), random_batch()
     getattr(batch, data).requires_grad_()
     model.loss(batch).backward()
-    assert not launches and getattr(batch, data).grad.nan_to_num().any()
+    assert len(launches) == (data == "context") and getattr(batch, data).grad.nan_to_num().any()
 
 
 def test_a_breakdown_stops_a_forecast():

@@ -1,15 +1,17 @@
 """The eigen-SDE solver and the filter against matrix exponentials and a textbook Kalman filter."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
-from helpers import random_batch
-from scipy import linalg, stats
+from helpers import quick_fit, random_batch
+from scipy import linalg, signal, stats
 from torch.autograd import gradcheck
 
-from lightning_njode import NESDE, Schema
-from lightning_njode.numerics import gaussian
-from lightning_njode.numerics.eigen_sde import Spectrum, propagate
+from lightning_njode import NESDE, Forecaster, InputError, Schema, forecast
+from lightning_njode.datamodules import TableDataModule
+from lightning_njode.models.nesde.exposure import find_drug_levels
+from lightning_njode.numerics import Spectrum, discretise, gaussian
 
 SPECTRA = {
     "real": ([-0.3, -1.1, -2.0], []),
@@ -34,6 +36,11 @@ def system(name):
     others = rng.normal(size=size), roots[0] @ roots[0].T, rng.normal(size=size), roots[1] @ roots[1].T
     raw = [torch.tensor(np.array(part, float)) for part in (rates, frequencies, basis)]
     return raw, basis @ blocks @ np.linalg.inv(basis), others
+
+
+def propagate(spectrum, forcing, diffusion, mean, covariance, dt):
+    transition, offset, noise = discretise(spectrum, forcing, diffusion, dt)
+    return transition @ mean + offset, gaussian.symmetric(transition @ covariance @ transition.T + noise)
 
 
 def by_matrix_exponential(a, forcing, noise, mean, covariance, dt):
@@ -147,3 +154,96 @@ def test_a_masked_control_acts_only_through_the_latent_state():
     dosed = model.predict(batch, times).mean
     assert torch.equal(dosed[:, 0], undosed[:, 0]) and (dosed[:, 1] != undosed[:, 1]).all()
     assert (model.spectrum(batch).real < 0).all()
+
+
+def dosed_table(series=40):
+    """A drug level, an effect on top of a baseline, and a vital sign that the drug leaves alone."""
+    rng, rows = np.random.default_rng(0), []
+    for patient in range(series):
+        time = level = 0.0
+        volume, pulse = rng.lognormal(0, 0.3), rng.normal(70, 5)
+        for visit in range(12):
+            dose, noise = 10.0 * (visit % 4 == 0), rng.lognormal(0, 0.05, 3)
+            rows.append([patient, time, dose, *(noise * [level, 10 + level, pulse])])
+            gap = rng.uniform(1, 3)
+            time, level = time + gap, (level + dose / volume) * np.exp(-gap / 8)
+    return pd.DataFrame(rows, columns=["id", "time", "dose", "level", "effect", "pulse"])
+
+
+def dosed_data(table, **options):
+    return TableDataModule(table, id_column="id", time_column="time", **{"dose_columns": "dose"} | options)
+
+
+def test_only_what_follows_the_doses_from_zero_is_a_drug_level():
+    data = dosed_data(dosed_table())
+    assert find_drug_levels(data.splits["train"], data.schema) == ["level"]
+
+
+def test_a_level_under_an_infusion_is_found_too():
+    rates = np.random.default_rng(0).choice([0.0, 1.0, 3.0], (20, 15))
+    levels = signal.lfilter([0, 1 - np.exp(-0.3)], [1, -np.exp(-0.3)], rates)
+    ids, times = np.indices(rates.shape)
+    columns = {"id": ids, "time": times, "rate": rates, "level": levels, "effect": 5 + levels}
+    table = pd.DataFrame({name: column.ravel() for name, column in columns.items()})
+    data = dosed_data(table, dose_columns=None, control_columns="rate")
+    assert find_drug_levels(data.splits["train"], data.schema) == ["level"]
+
+
+def test_by_default_a_drug_level_stays_positive_and_washes_out(tmp_path):
+    table = dosed_table().drop(columns="effect")
+    run = quick_fit("table/nesde", tmp_path, {"trainer.max_epochs": 3}, dosed_data(table))
+    model = Forecaster.load_from_checkpoint(run.folder / "best.ckpt")
+    history = table[table["id"] == 0].assign(level=lambda rows: rows["level"].where(rows.index < 11, -20))
+    said = forecast(
+        model, history, pd.DataFrame({"id": 0, "time": history["time"].max() + np.geomspace(1e-3, 1e4, 30)})
+    )
+    level, pulse = (said["mean"][said["variable"] == name] for name in ("level", "pulse"))
+    assert level.min() >= 0 and level.iloc[-1] < 1e-3 and 60 < pulse.iloc[-1] < 80
+
+
+def test_the_noise_of_a_level_is_in_proportion_to_it():
+    model, batch = (
+        NESDE(drug_levels=("x0",)).bind(Schema.plain(1, 0, 1)),
+        random_batch(series=1, rows=1, channels=1),
+    )
+    model.control_map.data[:] = 1
+    batch.control = batch.context = None
+    batch.mask[:], forecasts = False, []
+    for dose in (1e3, 2e3):
+        batch.dose[:] = dose
+        forecasts.append(model.predict(batch, batch.times + 0.01))
+    assert (forecasts[1].variance / forecasts[0].variance).item() == pytest.approx(4, rel=1e-3)
+
+
+def test_the_default_finds_an_oscillation(tmp_path):
+    rng = np.random.default_rng(0)
+    times = rng.exponential(size=(80, 20)).cumsum(1)
+    wave = np.sin(0.9 * times + rng.uniform(0, 7, (80, 1))) + 0.1 * rng.normal(size=times.shape)
+    table = pd.DataFrame({"id": np.arange(80).repeat(20), "time": times.ravel(), "x": wave.ravel()})
+    run = quick_fit("table/nesde", tmp_path, {"trainer.max_epochs": 20}, dosed_data(table, dose_columns=None))
+    frequencies = run.model.spectrum(random_batch(series=1, channels=1, covariates=False)).imag
+    assert (frequencies - 0.9).abs().min() < 0.02 and run.results["test/mse"] < 0.1 * run.results[
+        "test/last_value_mse"
+    ]
+
+
+def test_clipping_limits_what_an_outlier_can_do():
+    model, batch = NESDE(clip=3.0).bind(Schema.plain(3)), random_batch(covariates=False)
+    batch.mask[0, 2], losses = True, []
+    for value in (2.0, 3.0, 1e6):
+        batch.values[0, 2] = value
+        losses.append(model.loss(batch).item())
+    assert losses[0] < losses[1] == losses[2]
+
+
+@pytest.mark.parametrize(
+    ("options", "channels", "message"),
+    [
+        ({}, 400, "402 coordinates for 400 channels.*table/nsde"),
+        ({"drug_levels": ("x11",)}, 2, "'x11' is not a channel.*Did you mean 'x1'"),
+        ({"drug_levels": "x0"}, 2, "a list of channels"),
+    ],
+)
+def test_what_cannot_be_trained_is_refused(options, channels, message):
+    with pytest.raises(InputError, match=message):
+        NESDE(**options).bind(Schema.plain(channels, 0, 1))

@@ -1,15 +1,17 @@
 """Moment matching against closed forms and Monte Carlo."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from helpers import make_model, random_batch
 from scipy import linalg
 from torch.testing import assert_close
 
-from lightning_njode import NumericalError, Schema
+from lightning_njode import DeterministicNSDE, NumericalError, Schema
 from lightning_njode.models.nsde.dynamics import Dynamics
 from lightning_njode.models.nsde.inference import Moments, Particles
 from lightning_njode.models.nsde.snippets import random_snippets
@@ -70,7 +72,11 @@ def test_a_nonlinear_sde_agrees_with_monte_carlo(method):
     for _ in range(100):
         drift, diffusion = nonlinear(x)
         x = x + drift / 100 + diffusion * torch.randn_like(x) / 10
-    carrier = Particles(20_000, 2, 0.01, False, False) if method == "monte_carlo" else Moments(method, 0.0)
+    carrier = (
+        Particles(20_000, 2, 0.01).repeatable(100, START[0])
+        if method == "monte_carlo"
+        else Moments(method, 0.0)
+    )
     mean, covariance = advance(carrier, nonlinear, 100)
     assert_close(mean, x.mean(0), atol=0.012, rtol=0)
     assert_close(covariance, x.T.cov(), atol=0.002, rtol=0)
@@ -91,9 +97,70 @@ def test_covariances_stay_positive_over_a_thousand_steps(seed):
 
 
 @pytest.mark.parametrize("method", ["ode_cubature", "ode_linearised"])
-def test_a_covariance_that_breaks_down_stops_with_a_message(method):
-    with pytest.raises(NumericalError, match="step_size"):
-        advance(Moments(method, 0.0), linear, 3, horizon=9.0)
+@pytest.mark.parametrize("seed", range(3))
+def test_the_moment_odes_stay_positive_with_full_diffusion(method, seed):
+    torch.manual_seed(seed)
+    dynamics = Dynamics(3, 0, 16, 1, "tanh", full=True).requires_grad_(False)
+    for parameter in dynamics.drift.parameters():
+        parameter *= 4
+    carrier, sde = Moments(method, 0.0), dynamics.given(torch.zeros(20, 0))
+    carried = carrier.lift(torch.randn(20, 3).double(), 1e-4 * torch.eye(3).double().expand(20, 3, 3))
+    for dt in torch.rand(15, 20, 1).double():
+        carried = carrier.step(sde, carried, dt, dt)
+        assert torch.linalg.eigvalsh(carrier.moments(carried)[1]).min() > 0
+
+
+def test_a_breakdown_stops_a_forecast():
+    model, batch = make_model("nsde"), random_batch()
+    model.dynamics.drift.layers[-1].weight.data[0] = torch.inf
+    with pytest.raises(NumericalError, match="Lower"):
+        model.predict(batch, batch.times)
+
+
+def test_auto_anchors_many_channels_to_their_own_running_averages():
+    assert DeterministicNSDE(input_size=3, form="auto").form == "augmented"
+    model, batch = (
+        DeterministicNSDE(input_size=30, form="auto"),
+        random_batch(series=1, channels=30, covariates=False),
+    )
+    assert model.dynamics.size == 6
+    model.decoder.loadings.data[:] = 0
+    for anchor, span in enumerate((1, 4, 30)):
+        model.decoder.shares.data[:] = torch.eye(4)[anchor].repeat(30)
+        observed = pd.DataFrame(batch.values[0].where(batch.mask[0], torch.nan).numpy())
+        expected = observed.ewm(alpha=1 / span, ignore_na=True).mean().iloc[-1].fillna(0)
+        np.testing.assert_allclose(
+            model.predict(batch, batch.times[:, -1:] + 1).mean[0, 0].detach(), expected, atol=1e-5
+        )
+
+
+@pytest.mark.parametrize(
+    "options", [{"form": "anchored"}, {"form": "latent", "persistent": True, "jitter": 1.0}]
+)
+def test_a_form_with_anchors_resumes_and_samples_as_it_forecasts(options):
+    torch.manual_seed(0)
+    model, batch = DeterministicNSDE(width=8, **options).bind(Schema.plain(3, 1, 1, 2)).eval(), random_batch()
+    batch.mask[:, -1], cut, offsets = True, batch.times[:, 3], torch.tensor([0.1, 0.3], dtype=torch.float64)
+    times = batch.times[:, -1:] + offsets
+    whole, past = model.predict(batch, times), model.resume(batch.between(cut - 9, cut), times[:, :0])[1]
+    assert_close(model.resume(batch.between(cut, cut + 9), times, past)[0].mean, whole.mean)
+    assert_close(model.sample(batch, offsets, 2000).mean(0), whole.mean, atol=0.02, rtol=0)
+
+
+def test_jitter_acts_in_training_alone_and_full_persistence_starts_at_the_last_frame():
+    torch.manual_seed(0)
+    model = DeterministicNSDE(input_size=3, form="latent", persistent=True, jitter=1.0)
+    model.decoder.persistence.data[:] = 1
+    batch = random_batch(covariates=False)
+    batch.mask[:] = True
+    assert model.loss(batch) != model.loss(batch) and model.eval().loss(batch) == model.loss(batch)
+    assert_close(model.predict(batch, batch.times).mean, batch.values, atol=0.01, rtol=0)
+
+
+def test_clipping_limits_what_an_outlier_can_do():
+    model, batch = DeterministicNSDE(input_size=3, form="anchored", clip=0.5), random_batch(covariates=False)
+    clipped = replace(batch, values=batch.values.clamp(-0.5, 0.5))
+    assert model.loss(batch) == model.loss(clipped) != model.loss(replace(batch, values=clipped.values / 2))
 
 
 @pytest.mark.parametrize("name", ["nsde", "nsde_latent"])

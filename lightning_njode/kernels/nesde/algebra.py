@@ -55,7 +55,15 @@ def _strip(read: Any) -> Any:
 
     @inlined
     def strip(
-        y: Doubles, base: Doubles, x: Doubles, x_row: int, x_step: int, w: Doubles, rows: int, depth: int, width: int
+        y: Doubles,
+        base: Doubles,
+        x: Doubles,
+        x_row: int,
+        x_step: int,
+        w: Doubles,
+        rows: int,
+        depth: int,
+        width: int,
     ) -> None:
         for i in range(0, rows, 4):
             # Past the last row, that row is computed again, to the same result.
@@ -79,7 +87,15 @@ _wide_strip, _narrow_strip = _strip(load_double_panel), _strip(load_doubles)
 
 @compiled
 def _product(
-    y: Doubles, base: Doubles, x: Doubles, x_row: int, x_step: int, w: Doubles, rows: int, depth: int, width: int
+    y: Doubles,
+    base: Doubles,
+    x: Doubles,
+    x_row: int,
+    x_step: int,
+    w: Doubles,
+    rows: int,
+    depth: int,
+    width: int,
 ) -> None:
     """y[i, j] = base[i, j] + sum over k of x[i, k] * w[k, j]. In x, i has the stride `x_row` and k has `x_step`."""
     wide = width & -(2 * DOUBLE_LANES)
@@ -96,7 +112,9 @@ def product(y: Doubles, base: Doubles, x: Doubles, w: Doubles, rows: int, depth:
 
 
 @inlined
-def transposed_product(y: Doubles, base: Doubles, x: Doubles, w: Doubles, rows: int, depth: int, width: int) -> None:
+def transposed_product(
+    y: Doubles, base: Doubles, x: Doubles, w: Doubles, rows: int, depth: int, width: int
+) -> None:
     """y = base + x^T w."""
     _product(y, base, x, np.int64(1), width, w, np.int64(rows), np.int64(depth), width)
 

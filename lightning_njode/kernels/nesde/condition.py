@@ -5,7 +5,15 @@
 
 import math
 
-from lightning_njode.kernels.nesde.algebra import add, dot, product, put, solve_transposed, transpose, transposed_product
+from lightning_njode.kernels.nesde.algebra import (
+    add,
+    dot,
+    product,
+    put,
+    solve_transposed,
+    transpose,
+    transposed_product,
+)
 from lightning_njode.kernels.nesde.layout import Layout, Scratch
 from lightning_njode.kernels.simd import DOUBLE_LANES, Doubles, Integers, compiled, load_doubles, store
 
@@ -46,10 +54,13 @@ def innovate(
 
 @compiled
 def nll(lay: Layout, s: Scratch, k: int) -> float:
-    result = 0.0
+    squares, precision = k * _LOG_2PI, 1.0
     for a in range(k):
-        result += (s.surprise[a] * s.surprise[a] + _LOG_2PI) / 2 - math.log(s.factor[a * lay.width + a])
-    return result
+        squares += s.surprise[a] * s.surprise[a]
+        precision *= s.factor[a * lay.width + a]
+        if not 1e-100 < precision < 1e100:  # logarithms are slow, so they wait for the product to grow
+            squares, precision = squares - 2 * math.log(precision), 1.0
+    return squares / 2 - math.log(precision)
 
 
 @compiled
@@ -114,7 +125,9 @@ def innovate_back(
             g[lay.at.noise + d * width + chosen[b]] += variance_error[row + b]
         g[lay.at.relative_noise + d] += variance_error[row + a] * levels[a] * levels[a]
         g[lay.at.asymptote + d] -= innovation_error[a]
-        level_error = 2 * variance_error[row + a] * p[lay.at.relative_noise + d] * levels[a] - innovation_error[a]
+        level_error = (
+            2 * variance_error[row + a] * p[lay.at.relative_noise + d] * levels[a] - innovation_error[a]
+        )
         add(readout_error + row, level_error, moments + lay.mean, width)
         add(g + (lay.at.readout + d * width), 1.0, readout_error + row, width)
         add(mean_error, level_error, s.readout + row, width)

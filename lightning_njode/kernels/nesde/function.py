@@ -69,7 +69,7 @@ def _job(system: System, rows: Rows, task: int) -> Job:
         gradients=_zeros(recording * (threads if len(parameters) == 1 else len(parameters)), layout.length),
         scratch=_zeros(threads, BLOCKS, 2 * layout.moments),
         chosen=np.zeros((threads, layout.channels + 16), np.int64),  # the spare ones keep the threads apart
-        tape=_zeros(threads, slots * layout.moments),
+        tape=_zeros(threads, slots * layout.slot),
         nll=np.zeros(series),
         ends=_zeros(forecasting * series, layout.moments),
         means=np.empty((forecasting * count, layout.channels)),
@@ -83,7 +83,9 @@ def _layout(system: System) -> Layout:
     heights = System(*(part.shape[1] for part in system))._replace(source=even, prior_covariance=even)
     *starts, length = accumulate((height * width for height in heights), initial=0)
     counts = (system.frequencies.shape[2], channels, system.push.shape[1], system.kick.shape[1])
-    return Layout(System(*starts), size, *counts, length, width, even * width, (even + 1) * width)
+    return Layout(
+        System(*starts), size, *counts, length, width, even * width, (even + 1) * width, (even + 4) * width
+    )
 
 
 def _views(flat: np.ndarray, layout: Layout, shapes: list[torch.Size]) -> list[np.ndarray]:

@@ -5,6 +5,7 @@ The state is z = V^-1 (X - asymptote), in a real eigenbasis V. Its first coordin
 
 Every matrix has rows of `width` doubles, padded with zeros. *Moments* are the covariance's rows, of which there
 is an even number, followed by the mean as one more row. Their gradient has the same form, and is symmetric.
+A *step* is three rows: exp(A dt) - I on its diagonal, the same beside it, and the mean that it acts on.
 """
 
 from typing import Any, NamedTuple
@@ -43,6 +44,7 @@ class Layout(NamedTuple):
     width: int
     mean: int  # where the mean starts within moments
     moments: int  # their length
+    slot: int  # the length of moments with a step after them, which is the unit of the tape
 
 
 class Rows(NamedTuple):
@@ -68,8 +70,7 @@ class Scratch(NamedTuple):
     """A thread's working memory: blocks the size of moments. k is the number of channels that a row has chosen."""
 
     zeros: Doubles
-    step: Doubles  # rows 0 and 1: exp(A dt) - I on its diagonal, and beside it. Row 2: the mean it acts on
-    step_error: Doubles  # the gradient of rows 0 and 1
+    step_error: Doubles  # the gradient of a step
     readout: Doubles  # [k, S], H
     cross: Doubles  # [k, S], H P
     factor: Doubles  # [k, k], the L of H P H^T + R, with the reciprocals of its diagonal

@@ -20,10 +20,10 @@ from lightning_njode.kernels.simd import (
 )
 
 
-@compiled
-def prepare(lay: Layout, p: Doubles, s: Scratch, start: Doubles, dt: float, control: Doubles) -> None:
-    """Fill `s.step`. Holding exp(A dt) - I keeps the digits of slow modes."""
-    own, other, rates = s.step, s.step + lay.width, p + lay.at.rates
+@inlined
+def _prepare(lay: Layout, p: Doubles, step: Doubles, start: Doubles, dt: float, control: Doubles) -> None:
+    """Holding exp(A dt) - I keeps the digits of slow modes."""
+    own, other, rates = step, step + lay.width, p + lay.at.rates
     for k in range(lay.pairs):
         grown, angle = math.expm1(rates[k] * dt), p[lay.at.frequencies + k] * dt / 2
         sine, cosine = math.sin(angle), math.cos(angle)
@@ -32,7 +32,7 @@ def prepare(lay: Layout, p: Doubles, s: Scratch, start: Doubles, dt: float, cont
         other[2 * k + 1] = -other[2 * k]
     for i in range(2 * lay.pairs, lay.size):
         own[i] = math.expm1(rates[i - lay.pairs] * dt)
-    pushed = s.step + 2 * lay.width
+    pushed = step + 2 * lay.width
     put(pushed, 1.0, start + lay.mean, lay.width)
     for c in range(lay.controls):
         add(pushed, control[c], p + (lay.at.push + c * lay.width), lay.width)
@@ -50,11 +50,13 @@ def _strength(lay: Layout, p: Doubles, mean: Doubles) -> float:
 
 
 @compiled
-def predict(lay: Layout, p: Doubles, s: Scratch, start: Doubles, end: Doubles) -> None:
-    """With F = exp(A dt) and X = P + strength G, the covariance P gains F X F^T - X."""
-    width, own, other, source = lay.width, s.step, s.step + lay.width, p + lay.at.source
+def predict(lay: Layout, p: Doubles, start: Doubles, end: Doubles, dt: float, control: Doubles) -> None:
+    """With F = exp(A dt) and X = P + strength G, the covariance P gains F X F^T - X. The step is left after `end`."""
+    width, step, source = lay.width, end + lay.moments, p + lay.at.source
+    own, other = step, step + width
+    _prepare(lay, p, step, start, dt, control)
     for j in range(0, width, DOUBLE_LANES):
-        x = load_doubles(s.step + (2 * width + j))
+        x = load_doubles(step + (2 * width + j))
         moved = load_doubles(own + j) * x + load_doubles(other + j) * swapped(x)
         store(end + (lay.mean + j), load_doubles(start + (lay.mean + j)) + moved)
     strength = _strength(lay, p, end + lay.mean)
@@ -72,11 +74,23 @@ def predict(lay: Layout, p: Doubles, s: Scratch, start: Doubles, end: Doubles) -
 
 @compiled
 def predict_back(
-    lay: Layout, p: Doubles, g: Doubles, s: Scratch, start: Doubles, end: Doubles, error: Doubles, branch: float
+    lay: Layout,
+    p: Doubles,
+    g: Doubles,
+    s: Scratch,
+    start: Doubles,
+    end: Doubles,
+    error: Doubles,
+    branch: float,
 ) -> None:
     """Carry the gradient `error` of `end` into `s.error`. The two are one block, unless `branch` is 1."""
-    width, own, other, source = lay.width, s.step, s.step + lay.width, p + lay.at.source
-    strength, strength_error, source_error = _strength(lay, p, end + lay.mean), zero_doubles(), g + lay.at.source
+    width, step, source = lay.width, end + lay.moments, p + lay.at.source
+    own, other = step, step + width
+    strength, strength_error, source_error = (
+        _strength(lay, p, end + lay.mean),
+        zero_doubles(),
+        g + lay.at.source,
+    )
     for j in range(0, width, DOUBLE_LANES):
         along, across = load_doubles(own + j), load_doubles(other + j)
         along_error, across_error = zero_doubles(), zero_doubles()
@@ -111,7 +125,11 @@ def predict_back(
             add(g + row, level_error, end + lay.mean, width)
 
     for j in range(0, width, DOUBLE_LANES):
-        e, x, at = load_doubles(error + (lay.mean + j)), load_doubles(s.step + (2 * width + j)), s.step_error + j
+        e, x, at = (
+            load_doubles(error + (lay.mean + j)),
+            load_doubles(step + (2 * width + j)),
+            s.step_error + j,
+        )
         store(at, load_doubles(at) + e * x)
         store(at + width, load_doubles(at + width) + e * swapped(x))
         pushed = load_doubles(own + j) * e - load_doubles(other + j) * swapped(e)
@@ -120,8 +138,9 @@ def predict_back(
 
 
 @compiled
-def prepare_back(lay: Layout, g: Doubles, s: Scratch, dt: float, control: Doubles) -> None:
-    own, other, own_error, other_error = s.step, s.step + lay.width, s.step_error, s.step_error + lay.width
+def step_back(lay: Layout, g: Doubles, s: Scratch, step: Doubles, dt: float, control: Doubles) -> None:
+    """Carry `s.step_error` to the parameters."""
+    own, other, own_error, other_error = step, step + lay.width, s.step_error, s.step_error + lay.width
     for k in range(lay.pairs):
         real, imaginary = 1 + own[2 * k], other[2 * k]
         along, across = own_error[2 * k] + own_error[2 * k + 1], other_error[2 * k] - other_error[2 * k + 1]

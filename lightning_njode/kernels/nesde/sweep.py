@@ -9,7 +9,7 @@ from lightning_njode.kernels.caching import sources_checksum
 from lightning_njode.kernels.nesde.algebra import add, clear, put
 from lightning_njode.kernels.nesde.condition import condition, innovate, innovate_back, nll, read
 from lightning_njode.kernels.nesde.layout import BLOCKS, Layout, Rows, Scratch
-from lightning_njode.kernels.nesde.predict import enter, enter_back, predict, predict_back, prepare, prepare_back
+from lightning_njode.kernels.nesde.predict import enter, enter_back, predict, predict_back, step_back
 from lightning_njode.kernels.simd import Doubles, Integers, address, compiled, inlined
 from lightning_njode.kernels.threads import Launcher
 
@@ -69,17 +69,23 @@ def _entered(lay: Layout, p: Doubles, s: Scratch, before: Doubles, first: int) -
 
 @compiled
 def _forward(
-    lay: Layout, rows: Rows, share: Share, s: Scratch, series: int, task: int, means: Doubles, variances: Doubles
+    lay: Layout,
+    rows: Rows,
+    share: Share,
+    s: Scratch,
+    series: int,
+    task: int,
+    means: Doubles,
+    variances: Doubles,
 ) -> float:
     """Starts from the moments at the head of the tape, and returns the series' NLL."""
     stretch, event, chosen, channels = series, rows.first_event[series], share.chosen, lay.channels
-    stride = lay.moments if task == DIFFERENTIATE else 0
-    state, before = share.tape, share.tape + (lay.moments + stride * (rows.first_event[series + 1] - event))
+    stride = lay.slot if task == DIFFERENTIATE else 0
+    state, before = share.tape, share.tape + (lay.slot + stride * (rows.first_event[series + 1] - event))
     p, loss = share.parameters + rows.regime[series] * lay.length, 0.0
     for row in range(rows.first_row[series], rows.first_row[series + 1]):
         values, scored, k = rows.values + row * channels, rows.scored + row * channels, 0
-        prepare(lay, p, s, state, rows.elapsed[row], rows.control + stretch * lay.controls)
-        predict(lay, p, s, state, before)
+        predict(lay, p, state, before, rows.elapsed[row], rows.control + stretch * lay.controls)
         if task == FORECAST:
             read(lay, p, s, before, means + row * channels, variances + row * channels)
         else:
@@ -92,13 +98,15 @@ def _forward(
             if changed:
                 p = share.parameters + rows.regime[following] * lay.length
                 arrived = _entered(lay, p, s, before, rows.first[event])
-            if changed or task == FORECAST or not _same(fed, scored, channels):  # else the score's innovation serves
+            as_scored = task != FORECAST and not changed and _same(fed, scored, channels)
+            if not as_scored:
                 k = _choose(chosen, fed, channels)
                 innovate(lay, p, s, arrived, values, chosen, k)
             state = state + stride
             condition(lay, s, arrived, state, k)
             for c in range(lay.doses):
-                add(state + lay.mean, rows.dose[event * lay.doses + c], p + (lay.at.kick + c * lay.width), lay.width)
+                kick = p + (lay.at.kick + c * lay.width)
+                add(state + lay.mean, rows.dose[event * lay.doses + c], kick, lay.width)
             stretch, event = following, event + 1
         before = before + stride
     return loss
@@ -106,19 +114,23 @@ def _forward(
 
 @compiled
 def _backward(lay: Layout, rows: Rows, share: Share, s: Scratch, series: int) -> None:
-    opening, event, chosen, channels = rows.first_event[series], rows.first_event[series + 1], share.chosen, lay.channels
-    arrivals = share.tape + lay.moments * (1 + event - opening)
+    """Undoes `_forward`, row by row. A row is `done` if its score's gradient went with its update's."""
+    opening, event = rows.first_event[series], rows.first_event[series + 1]
+    chosen, channels = share.chosen, lay.channels
+    arrivals = share.tape + lay.slot * (1 + event - opening)
     clear(s.error, lay.moments)
     for row in range(rows.first_row[series + 1] - 1, rows.first_row[series] - 1, -1):
         event -= rows.event[row]
         stretch = share.series + event - 1 if event > opening else series
-        values, scored, regime = rows.values + row * channels, rows.scored + row * channels, rows.regime[stretch]
-        before, error, done = arrivals + lay.moments * (row - rows.first_row[series]), s.error, False
+        values, scored = rows.values + row * channels, rows.scored + row * channels
+        regime = rows.regime[stretch]
+        before, error, done = arrivals + lay.slot * (row - rows.first_row[series]), s.error, False
         if rows.event[row]:
             following, fed = rows.regime[share.series + event], rows.fed + event * channels
             p, g = share.parameters + following * lay.length, share.gradients + following * lay.length
             for c in range(lay.doses):
-                add(g + (lay.at.kick + c * lay.width), rows.dose[event * lay.doses + c], error + lay.mean, lay.width)
+                kick_error = g + (lay.at.kick + c * lay.width)
+                add(kick_error, rows.dose[event * lay.doses + c], error + lay.mean, lay.width)
             arrived = before if following == regime else _entered(lay, p, s, before, rows.first[event])
             k, done = _choose(chosen, fed, channels), following == regime and _same(fed, scored, channels)
             if k:
@@ -137,24 +149,25 @@ def _backward(lay: Layout, rows: Rows, share: Share, s: Scratch, series: int) ->
         if k:
             innovate(lay, p, s, before, values, chosen, k)
             innovate_back(lay, p, g, s, before, error, chosen, k, 1.0, np.bool_(False))
-        start, control = share.tape + lay.moments * (event - opening), rows.control + stretch * lay.controls
-        prepare(lay, p, s, start, rows.elapsed[row], control)
+        start, control = share.tape + lay.slot * (event - opening), rows.control + stretch * lay.controls
         predict_back(lay, p, g, s, start, before, error, 0.0 if rows.event[row] else 1.0)
-        prepare_back(lay, g, s, rows.elapsed[row], control)
-    add(share.gradients + (rows.regime[series] * lay.length + lay.at.prior_covariance), 1.0, s.error, lay.moments)
+        step_back(lay, g, s, before + lay.moments, rows.elapsed[row], control)
+    g = share.gradients + rows.regime[series] * lay.length
+    add(g + lay.at.prior_covariance, 1.0, s.error, lay.moments)
 
 
 def _entry_point() -> Callable[..., int]:
     sources = sources_checksum()
 
     def run_share(job: Job, thread: int) -> int:
-        lay, r, task, bounds, parameters, gradients, scratch, chosen, tapes, losses, ends, means, variances = job
+        lay, r, task, bounds, parameters, gradients, scratch, chosen, tapes = job[:9]
+        losses, ends, means, variances = job[9:]
         n, tape = 2 * lay.moments, address(tapes) + thread * tapes.shape[1]
         at = address(scratch) + thread * BLOCKS * n
         # fmt: off
         s = Scratch(
             at, at + n, at + 2 * n, at + 3 * n, at + 4 * n, at + 5 * n, at + 6 * n, at + 7 * n,
-            at + 8 * n, at + 9 * n, at + 10 * n, at + 11 * n, at + 12 * n, at + 13 * n,
+            at + 8 * n, at + 9 * n, at + 10 * n, at + 11 * n, at + 12 * n,
         )
         rows = Rows(
             address(r[0]), address(r[1]), address(r[2]), address(r[3]), address(r[4]), address(r[5]),

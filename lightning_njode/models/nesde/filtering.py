@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-
 from lightning_njode.models.base import Timeline
 from lightning_njode.models.nesde.hypernetwork import Hypernetwork, Personal
 from lightning_njode.models.nesde.problem import Problem
@@ -64,7 +63,9 @@ def _run_fixed(
     regime, event, schedule = problem.regime[stretch], timeline.event, timeline.schedule(None)
     rates, frequencies, basis, diffusion = network.dynamics_of(problem.embedding)
     spectrum = Spectrum(*(_take(part, regime) for part in Spectrum.from_real(rates, frequencies, basis)))
-    steps = discretise(spectrum, _forcing(problem)[stretch], _take(diffusion, regime), timeline.elapsed[:, None])
+    steps = discretise(
+        spectrum, _forcing(problem)[stretch], _take(diffusion, regime), timeline.elapsed[:, None]
+    )
     asymptote = problem.personal.asymptote[regime]
     inputs, unbundle = _bundle(*(part[event] for part in (asymptote, *steps)), *_arrivals(problem, timeline))
 

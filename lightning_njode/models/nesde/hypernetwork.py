@@ -93,6 +93,12 @@ class Hypernetwork(nn.Module):
                 embedding, first=first, second=torch.zeros(_INNER_WIDTH, len(self.dynamics.base))
             )
 
+    @torch.no_grad()
+    def calm(self) -> None:
+        """Slow the pairs down until they are all but decays, for data that is not expected to oscillate."""
+        rates, frequencies = (shape.numel() for shape in self.dynamics.shapes[:2])
+        self.dynamics.base[rates : rates + frequencies] -= 3
+
     def embed(self, context: Tensor) -> Tensor:
         return (context if self.encoder is None else self.encoder(context).tanh()).double()
 
@@ -120,7 +126,11 @@ class Hypernetwork(nn.Module):
 def _mixed_modes(channels: int, size: int, pairs: int) -> tuple[Tensor, Tensor, Tensor]:
     """Rates from a slow drift to a few typical gaps, and eigenvectors that mix observed and latent parts."""
     basis = torch.linalg.qr(torch.eye(size) + torch.randn(size, size) / size**0.5).Q
-    return torch.logspace(math.log10(0.7), math.log10(5), size - pairs), 3 * torch.arange(1.0, pairs + 1), basis
+    return (
+        torch.logspace(math.log10(0.7), math.log10(5), size - pairs),
+        3 * torch.arange(1.0, pairs + 1),
+        basis,
+    )
 
 
 def _separate_modes(channels: int, size: int, pairs: int) -> tuple[Tensor, Tensor, Tensor]:

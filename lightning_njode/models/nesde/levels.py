@@ -60,8 +60,12 @@ class Levels(nn.Module):
     def pin(self, personal: Personal) -> Personal:
         """Each level's asymptote becomes zero, and its prior mean counts from there."""
         extra = (0, personal.asymptote.shape[-1] - len(self.chosen))
-        zero, chosen = (nn.functional.pad(part, extra) for part in (self.zero.double() * self.chosen, self.chosen))
-        return personal._replace(asymptote=zero.where(chosen, personal.asymptote), prior_mean=personal.prior_mean + zero)
+        zero, chosen = (
+            nn.functional.pad(part, extra) for part in (self.zero.double() * self.chosen, self.chosen)
+        )
+        return personal._replace(
+            asymptote=zero.where(chosen, personal.asymptote), prior_mean=personal.prior_mean + zero
+        )
 
     def floor(self, mean: Tensor) -> Tensor:
         """`mean` [N, D], with no level below zero, even after rounding to the data's units."""

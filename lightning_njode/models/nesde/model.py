@@ -1,6 +1,7 @@
 """NESDE (Belogolovsky, Greenberg, Eitan and Mannor, 2023)."""
 
 import logging
+from collections.abc import Collection
 from typing import Any, Literal, Self
 
 import torch
@@ -37,7 +38,8 @@ class NESDE(Filter):
         personal_gain: Let the context scale the control map B, as body weight does for a dose.
         width: The size of the context's embedding.
         drug_levels: Channels that are never negative, return to zero without doses and controls, and have noise
-            in proportion to their size. `auto` finds them in the DataModule's training set.
+            in proportion to their size. `auto` finds them in the DataModule's training set. Data without
+            doses or controls has none.
         start: Whether training starts from modes that are `mixed` at random, or from a `separate` one for each
             channel, which suits many channels.
         clip: Limit the values that are fed in and trained on to this many standard deviations.
@@ -69,7 +71,8 @@ class NESDE(Filter):
         )
         self.state_size, self.complex_pairs, self.stable = state_size, complex_pairs, stable
         self.control_mask, self.personal_gain, self.width = control_mask, personal_gain, width
-        self.step_size, self.drug_levels, self.start, self.clip, self.fast = refresh, drug_levels, start, clip, fast
+        self.step_size, self.drug_levels, self.start = refresh, drug_levels, start
+        self.clip, self.fast = clip, fast
 
     def build(self, schema: Schema) -> None:
         channels, drugs = len(schema.channels), len(schema.controls) + len(schema.doses)
@@ -83,10 +86,7 @@ class NESDE(Filter):
         require(
             size >= channels, f"model.state_size is {size}, but must hold the {channels} channels. Raise it."
         )
-        require(
-            0 <= 2 * pairs <= size,
-            f"complex_pairs must be between 0 and {size // 2} for this state.",
-        )
+        require(0 <= 2 * pairs <= size, f"complex_pairs must be between 0 and {size // 2} for this state.")
         require(
             self.control_mask is None or len(self.control_mask) == size,
             f"control_mask needs one entry for each of the state's {size} coordinates.",
@@ -96,20 +96,19 @@ class NESDE(Filter):
             channels, size, pairs, len(schema.context), self.width, self.stable, refreshed, separate
         )
         self.control_map = nn.Parameter(0.1 * torch.randn(drugs, size))
-        self.levels = Levels(channels) if self.drug_levels and (drugs or self.drug_levels != "auto") else None
+        self.levels = Levels(channels) if self.drug_levels and drugs else None
 
     def bind(self, schema: Schema) -> Self:
         super().bind(schema)
-        if self.levels is not None and not isinstance(self.drug_levels, str):
-            self.levels.choose(self.schema, self.drug_levels)
+        if self.levels is not None and self.drug_levels != "auto":
+            self._take_as_levels(self.drug_levels)
         return self
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
         splits = getattr(self.trainer.datamodule, "splits", None)  # type: ignore[attr-defined]
         if stage == "fit" and splits and self.levels is not None and not self.levels.decided:
-            names = find_drug_levels(splits["train"], self.schema)
-            self.levels.choose(self.schema, names)
+            self._take_as_levels(names := find_drug_levels(splits["train"], self.schema))
             if names:
                 log.info(
                     f"Taking {', '.join(names)} as drug levels, which return to zero. If they are not, set "
@@ -126,7 +125,8 @@ class NESDE(Filter):
         else:
             rows = timeline.scored.any(-1)
             mean, covariance, _ = filtering.run(problem, timeline, self.hypernetwork, self.step_size)
-            nll = gaussian.joint_nll(problem.values[rows], timeline.scored[rows], mean[rows], covariance[rows]).sum()
+            parts = (problem.values, timeline.scored, mean, covariance)
+            nll = gaussian.joint_nll(*(part[rows] for part in parts)).sum()
         gaussian.require_finite(nll)
         return (nll / timeline.scored.sum().clamp(min=1)).to(self.dtype)
 
@@ -153,16 +153,21 @@ class NESDE(Filter):
         values = Spectrum.from_real(*dynamics[:3]).values
         return values.to(torch.complex128).expand(len(batch), -1) / self.schema.time_unit
 
+    def _take_as_levels(self, names: Collection[str]) -> None:
+        assert self.levels is not None
+        if not self.levels.decided and len(names) == len(self.schema.channels):
+            self.hypernetwork.calm()
+        self.levels.choose(self.schema, names)
+
     def _compiled(self, problem: Problem, timeline: Timeline) -> bool:
         """Whether the kernel computes what `filtering` would. It gives no gradients with respect to the data."""
+        data = (problem.values, problem.control, timeline.elapsed, timeline.events.dose)
         return (
             self.fast
             and self.stable
             and self.step_size is None
             and problem.values.device.type == "cpu"
-            and not any(data.requires_grad for data in (problem.values, problem.control, timeline.elapsed))
-            and not timeline.events.dose.requires_grad
-            and not timeline.events.context.requires_grad
+            and not any(part.requires_grad for part in data)
             and not torch.compiler.is_compiling()
             and not torch._C._are_functorch_transforms_active()
         )

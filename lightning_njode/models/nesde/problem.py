@@ -34,7 +34,9 @@ class Problem(NamedTuple):
         return gaussian.pack(self.personal.prior_mean, self.personal.prior_covariance)[self.regime[:series]]
 
 
-def regimes(timeline: Timeline, network: Hypernetwork, resumed: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+def regimes(
+    timeline: Timeline, network: Hypernetwork, resumed: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
     """`Problem`'s regime, predecessor and embedding. `resumed` [B, W] is the embedding in force so far.
 
     Each series opens with a regime of its own, and gets another whenever its context changes. Without a
@@ -50,7 +52,13 @@ def regimes(timeline: Timeline, network: Hypernetwork, resumed: Tensor | None) -
     if resumed is not None:
         changed |= opens
     own = torch.arange(count, device=series.device)
-    regime = (count - 1 + changed.cumsum(0)).where(changed, series)[(position * (changed | opens)).cummax(0).values]
+    regime = (count - 1 + changed.cumsum(0)).where(changed, series)[
+        (position * (changed | opens)).cummax(0).values
+    ]
     predecessor = series.where(opens, regime.roll(1))[changed]
     opening = network.embed(timeline.context) if resumed is None else resumed
-    return torch.cat([own, regime]), torch.cat([own, predecessor]), torch.cat([opening, network.embed(context[changed])])
+    return (
+        torch.cat([own, regime]),
+        torch.cat([own, predecessor]),
+        torch.cat([opening, network.embed(context[changed])]),
+    )

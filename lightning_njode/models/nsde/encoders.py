@@ -22,20 +22,33 @@ class Encoding(NamedTuple):
 
 
 class FrameEncoder(nn.Module):
-    """A network on the last few observations."""
+    """A network on the last few observations. The anchors are the last of them, and the state that they give."""
 
     def __init__(
-        self, schema: Schema, size: int, frames: int, width: int, depth: int, activation: Activation
+        self,
+        schema: Schema,
+        size: int,
+        frames: int,
+        jitter: float,
+        width: int,
+        depth: int,
+        activation: Activation,
     ) -> None:
         super().__init__()
-        self.frames = frames
+        self.frames, self.jitter = frames, jitter
         inputs = frames * len(schema.channels) + schema.covariate_size
         self.network = MLP(inputs, 2 * size, width, depth, activation)
 
     def forward(self, timeline: Timeline, memory: Memory) -> Encoding:
-        recent, kept = _recent_frames(timeline.events, self.frames, memory.get("frames"))
-        mean, raw = self.network(torch.cat([recent, timeline.events.covariates], -1)).chunk(2, -1)
-        return Encoding(mean, _variance(raw - 4), mean[:, :0], {"frames": kept})
+        events = timeline.events
+        recent, kept = _recent_frames(events, self.frames, memory.get("frames"))
+        mean, raw = self.network(torch.cat([recent, events.covariates], -1)).chunk(2, -1)
+        anchors = torch.cat([recent[:, -events.values.shape[-1] :], mean], -1)
+        if self.training and self.jitter:
+            sizes = (timeline.values.square().sum(0) / timeline.values.ne(0).sum(0).clamp(min=1)).sqrt()
+            offsets = (self.jitter * sizes * torch.randn_like(events.values)).repeat(1, self.frames)
+            mean, raw = self.network(torch.cat([recent + offsets, events.covariates], -1)).chunk(2, -1)
+        return Encoding(mean, _variance(raw - 4), anchors, {"frames": kept})
 
 
 class RecurrentEncoder(nn.Module):

@@ -26,7 +26,9 @@ class Moments:
     def step(self, sde: SDE, carried: Tensor, elapsed: Tensor, dt: Tensor) -> Tensor:
         moments = gaussian.unpack(carried)
         if self.method == "ode_cubature":
-            moments = cubature.moment_ode_step(partial(cubature.cubature_rates, sde, kappa=self.kappa), *moments, dt)
+            moments = cubature.moment_ode_step(
+                partial(cubature.cubature_rates, sde, kappa=self.kappa), *moments, dt
+            )
         elif self.method == "ode_linearised":
             moments = cubature.moment_ode_step(partial(cubature.linearised_rates, sde), *moments, dt)
         else:
@@ -61,7 +63,10 @@ class Particles:
         return points.mean(1), spread.mT @ spread / (self.shape[0] - 1)
 
     def step(self, sde: SDE, carried: Tensor, elapsed: Tensor, dt: Tensor) -> Tensor:
-        points, noise = carried.unflatten(1, self.shape), self._noise(1 + (elapsed[:, 0] / self.step_size).round())
+        points, noise = (
+            carried.unflatten(1, self.shape),
+            self._noise(1 + (elapsed[:, 0] / self.step_size).round()),
+        )
         drift, diffusion = sde(points)
         shock = diffusion * noise if diffusion.ndim == 3 else (diffusion @ noise[..., None])[..., 0]
         return (points + drift * dt[..., None] + shock * dt[..., None].sqrt()).flatten(1)

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from lightning_njode.core import Batch, Forecast, Schema, require, require_choice, require_positive
 from lightning_njode.models.base import (
-    MLP,
     Activation,
     Filter,
     Memory,
@@ -17,7 +16,7 @@ from lightning_njode.models.base import (
     check_layout,
     require_reachable,
 )
-from lightning_njode.models.nsde.decoders import AnchoredDecoder
+from lightning_njode.models.nsde.decoders import AnchoredDecoder, FrameDecoder
 from lightning_njode.models.nsde.dynamics import Dynamics, Increments, TorchSDE
 from lightning_njode.models.nsde.encoders import FrameEncoder, RecurrentEncoder, SummaryEncoder
 from lightning_njode.models.nsde.inference import Method, Moments, Particles
@@ -51,6 +50,9 @@ class DeterministicNSDE(Filter):
         step_size: The step, in the model's time unit.
         snippet: Train on random pieces of this many rows, each forecast from its start.
         frames: Observations that the latent form's encoder sees.
+        jitter: In training, shift each channel of those frames at random, by this share of its deviation. The
+            encoder then learns to ignore how one series is set apart from another.
+        persistent: Let the latent form keep a learnt share of what its decoder missed in the last frame.
         particles: Paths for `monte_carlo`.
         kappa: The spread of the sigma points.
         noise_floor: The least observation variance, in scaled units, for the forms that learn one.
@@ -72,6 +74,8 @@ class DeterministicNSDE(Filter):
         step_size: float = 0.05,
         snippet: int | None = None,
         frames: int = 3,
+        jitter: float = 0.0,
+        persistent: bool = False,
         particles: int = 32,
         kappa: float = 0.0,
         noise_floor: float = 1e-4,
@@ -83,8 +87,15 @@ class DeterministicNSDE(Filter):
         require_choice("form", form, get_args(Form))
         require_choice("inference", inference, get_args(Method))
         require_choice("diffusion", diffusion, ("diagonal", "full"))
-        require_positive(state_size=state_size, step_size=step_size, frames=frames, noise_floor=noise_floor, clip=clip)
+        require_positive(
+            state_size=state_size, step_size=step_size, frames=frames, noise_floor=noise_floor, clip=clip
+        )
         require(kappa >= 0, f"kappa must not be negative, or the covariance could be too; got {kappa}.")
+        require(
+            form == "latent" or not (jitter or persistent),
+            f"jitter and persistent need form=latent; got {form}.",
+        )
+        self.jitter, self.persistent = jitter, persistent
         self.fed_rows = frames if form == "latent" else 1
         require(
             snippet is None or snippet > self.fed_rows,
@@ -104,22 +115,23 @@ class DeterministicNSDE(Filter):
         if self.form == "auto":
             self.form = "augmented" if channels <= _MOST_AUGMENTED else "anchored"
         size = self.state_size or {"direct": channels, "augmented": channels + 4}.get(self.form, 6)
-        require(self._decoded or size >= channels, f"state_size must hold the {channels} channels; got {size}.")
+        require(
+            self.form in ("latent", "anchored") or size >= channels,
+            f"state_size must hold the {channels} channels; got {size}.",
+        )
         require(
             self.inference != "monte_carlo" or self.particles > size,
             f"particles must exceed the state's size, {size}.",
         )
         self.dynamics = Dynamics(size, schema.covariate_size, *self.layout, self.full)
         self.encoder: nn.Module | None = None
-        self.decoder: nn.Module
-        self._anchor_size = 0
+        self.decoder: AnchoredDecoder | FrameDecoder | None = None
         if self.form == "anchored":
             self.encoder = SummaryEncoder(schema, size, *self.layout)
             self.decoder = AnchoredDecoder(channels, SummaryEncoder.ANCHORS, size)
-            self._anchor_size = channels * SummaryEncoder.ANCHORS
         elif self.form == "latent":
-            self.encoder = FrameEncoder(schema, size, self.fed_rows, *self.layout)
-            self.decoder = MLP(size, channels, *self.layout)
+            self.encoder = FrameEncoder(schema, size, self.fed_rows, self.jitter, *self.layout)
+            self.decoder = FrameDecoder(size, channels, self.persistent, *self.layout)
         elif self.form == "augmented":
             self.encoder = RecurrentEncoder(schema, size, self.layout[0], self.step_size)
         if self.encoder is not None:
@@ -176,11 +188,6 @@ class DeterministicNSDE(Filter):
         return self.schema.restore(Forecast(paths), batch.values.dtype).mean
 
     @property
-    def _decoded(self) -> bool:
-        """Whether the channels come from a decoder. Otherwise they are the state's first coordinates."""
-        return self.form in ("latent", "anchored")
-
-    @property
     def _noise(self) -> Tensor:
         return self.log_noise.exp() + self.noise_floor
 
@@ -198,7 +205,8 @@ class DeterministicNSDE(Filter):
         initial = memory.get("state")
         if initial is None:
             zeros = events.gap.new_zeros(len(timeline), self.dynamics.size)
-            idle = events.values.new_zeros(len(timeline), self.schema.covariate_size + self._anchor_size)
+            held = self.schema.covariate_size + (0 if self.decoder is None else self.decoder.anchor_size)
+            idle = events.values.new_zeros(len(timeline), held)
             initial = State(carrier.lift(zeros, torch.diag_embed(zeros + 1)), idle)
 
         def step(state: State, elapsed: Tensor, dt: Tensor) -> Tensor:
@@ -237,16 +245,14 @@ class DeterministicNSDE(Filter):
 
     def _decode(self, points: Tensor, anchors: Tensor) -> Tensor:
         """[N, P, S] to [N, P, D]."""
-        if self.form == "anchored":
-            return self.decoder(points.to(self.dtype), anchors)
-        if self.form == "latent":
-            return self.decoder(points.to(self.dtype))
-        return points[..., : len(self.schema.channels)]
+        if self.decoder is None:
+            return points[..., : len(self.schema.channels)]
+        return self.decoder.decode(points.to(self.dtype), anchors)
 
     def _observation(self, state: State) -> tuple[Tensor, Tensor]:
         """The channels' mean and covariance or, for a decoder's many channels, just their variance."""
         (mean, covariance), channels = self._carrier.moments(state.moving), len(self.schema.channels)
-        if self._decoded:
+        if self.decoder is not None:
             points, weights = sigma_points(mean, covariance, self.kappa)
             decoded, weights = self._decode(points, self._parts(state)[1]), weights.to(self.dtype)
             mean = (weights * decoded).sum(1)
