@@ -61,6 +61,7 @@ control:
     imaginary: {fit: control_imaginary/nesde --trainer.callbacks+ benchmarks.probes.EigenvalueError}
     regular: {fit: control_regular/nesde}
     confounded: {fit: control_regular/nesde --data.feedback 0.8}
+    confounded_masked: {fit: "control_regular/nesde --data.feedback 0.8 --model.control_mask [false,true]"}
     complex_sparse_4: {fit: control_complex/nesde --data.train_size 400 --data.train_observations 4}
     complex_sparse_6: {fit: control_complex/nesde --data.train_size 400 --data.train_observations 6}
     complex_sparse_8: {fit: control_complex/nesde --data.train_size 400 --data.train_observations 8}

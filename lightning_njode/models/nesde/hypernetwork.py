@@ -69,13 +69,15 @@ class Hypernetwork(nn.Module):
     ) -> None:
         super().__init__()
         self.stable, embedding = stable, width if context else 0
+        # Too much noise at the start is shed fastest by damping every mode, from which an oscillation never returns.
+        log_noise = -2.0 if separate else 0.0
         self.encoder = nn.Linear(context, width) if context else None
         self.personal = Generated(
             embedding,
             prior_mean=torch.zeros(size),
             prior_factor=torch.zeros(size, size),
             asymptote=torch.zeros(size),
-            noise_factor=-1.5 * torch.eye(channels),
+            noise_factor=(log_noise - 1.5) * torch.eye(channels),
             log_gain=torch.zeros(1),
         )
         rates, frequencies, basis = (_separate_modes if separate else _mixed_modes)(channels, size, pairs)
@@ -84,7 +86,7 @@ class Hypernetwork(nn.Module):
             rates=rates.log() if stable else -rates,
             log_frequencies=frequencies.log(),
             basis=basis,
-            diffusion_factor=torch.zeros(size, size),
+            diffusion_factor=log_noise * torch.eye(size),
         )
         self.inner = None
         if state_dependent:
