@@ -4,7 +4,7 @@ model:
     form: latent
     inference: linearised
     state_size: 3  # the phase, and too little room to mistake a posture for a pace
-    jitter: 0.5
+    jitter: 0.4
     persistent: true
     width: 48
     step_size: 0.2
@@ -13,7 +13,7 @@ model:
     optimization: {lr: 0.01, weight_decay: 0.1}
 data:
   class_path: lightning_njode.datamodules.MocapDataModule
-  init_args: {batch_size: 4}
-# Two of the three validation walks are slower than any in training, so their score over 297 frames mostly
-# rewards a vague forecast. The run therefore keeps its last weights.
-trainer: {max_epochs: 150, check_val_every_n_epoch: 150, gradient_clip_val: 1.0}
+  # All three validation walks are slower than the training set's average, two of them than any walk in it.
+  init_args: {batch_size: 4, paces: [1.0, 0.95, 0.9]}
+# Their score over 297 frames rewards a vague forecast too, so the run keeps its last weights.
+trainer: {max_epochs: 50, check_val_every_n_epoch: 50, gradient_clip_val: 1.0}

@@ -248,6 +248,17 @@ def test_mocap_reads_both_formats(tmp_path):
         np.testing.assert_allclose(batch.targets.values, arrays[2, :, 3:], atol=1e-6)
 
 
+def test_mocap_replays_training_walks_alone(tmp_path):
+    def walk(frames):
+        return np.sin(frames / 5)[None, :, None]
+
+    np.savez(tmp_path / "a.npz", **dict.fromkeys(("train", "validation", "test"), walk(np.arange(26))))
+    splits = MocapDataModule(str(tmp_path), paces=(0.8, 1.25)).splits
+    expected = np.concatenate([walk(pace * np.arange(21)) for pace in (0.8, 1.25)])
+    np.testing.assert_allclose(splits["train"][[0, 1]].values, expected, atol=1e-4)
+    assert len(splits["val"]) == len(splits["test"]) == 1
+
+
 @needs_data
 @pytest.mark.parametrize(
     ("drug", "reason"),
