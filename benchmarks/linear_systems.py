@@ -72,13 +72,13 @@ def simulate(seed: int) -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray]:
     return pd.concat(parts), pd.concat(errors), np.linalg.eigvals(drift)
 
 
-def measure(seed: int, options: dict[str, Any] | None = None) -> tuple[list[Any], bool]:
+def measure(seed: int) -> tuple[list[Any], bool]:
     table, errors, eigenvalues = simulate(seed)
     control, start = "u" if "u" in table else None, time.process_time()
     data = TableDataModule(table, id_column="id", time_column="time", control_columns=control)
     with tempfile.TemporaryDirectory() as folder:
         quiet = {"trainer.default_root_dir": folder, "trainer.enable_progress_bar": False}
-        results = fit("table/nesde", data, quiet | (options or {})).results
+        results = fit("table/nesde", data, quiet).results
     seconds = time.process_time() - start
     tested = data.table.ids["id"][data.splits["test"].static["ids"].numpy()].astype(int)
     kalman = np.nanmean(errors[table["id"].isin(tested).to_numpy()])

@@ -93,10 +93,8 @@ def _constants(size: int, pairs: int) -> tuple[Tensor, Tensor, Tensor]:
 def _rows(problem: Problem, timeline: Timeline) -> kernel.Rows:
     events, bounds = timeline.events, np.arange(len(timeline) + 1)
     columns = (timeline.event, timeline.elapsed, problem.values, timeline.scored, events.mask, events.first)
-    arrays = (
-        c.detach().contiguous().numpy()
-        for c in (*columns, events.dose.double(), problem.control, problem.regime)
-    )
+    covariates = (events.dose.double(), problem.control, problem.regime)
+    arrays = (column.detach().contiguous().numpy() for column in (*columns, *covariates))
     return kernel.Rows(
         *(np.searchsorted(series.numpy(), bounds) for series in (timeline.series, events.series)),
         *(array.view(np.uint8) if array.dtype == bool else array for array in arrays),

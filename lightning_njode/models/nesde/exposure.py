@@ -22,11 +22,7 @@ def find_drug_levels(train: SeriesSet, schema: Schema) -> list[str]:
     values, mask, found = batch.values[:, :_MOST_ROWS].double(), batch.mask[:, :_MOST_ROWS], []
     for exposures in _exposures(batch, schema.time_unit):
         for channel, y, seen in zip(schema.channels, values.unbind(-1), mask.unbind(-1), strict=True):
-            if (
-                seen.any()
-                and not channel.log
-                and _is_proportional(y.where(seen, 0), seen.double(), exposures)
-            ):
+            if not channel.log and _is_proportional(y.where(seen, 0), seen.double(), exposures):
                 found.append(channel.name)
     return [name for name in schema.names["channels"] if name in found]
 
@@ -49,11 +45,8 @@ def _is_proportional(y: Tensor, seen: Tensor, exposures: Tensor) -> bool:
     """`y` [B, L] is zero where it was not `seen`. Each series has a factor of its own, and all share a baseline."""
     curves = torch.nn.functional.normalize(exposures * seen[..., None], dim=1)
     left, flat = (x[..., None] - curves * (x[:, None] @ curves) for x in (y, seen))
-    plain = left.square().sum((0, 1))
-    with_baseline = plain - (left * flat).sum((0, 1)).clamp(min=0) ** 2 / flat.square().sum((0, 1)).clamp(
-        min=1e-12
-    )
+    plain, overlap = left.square().sum((0, 1)), (left * flat).sum((0, 1)).clamp(min=0)
+    with_baseline = plain - overlap**2 / flat.square().sum((0, 1)).clamp(min=1e-12)
     constant = ((y - y.sum(1, True) / seen.sum(1, True).clamp(min=1)) ** 2 * seen).sum()
-    return bool(
-        y.min() > -0.05 * y.max() and plain.min() < min(constant, _BASELINE_GAIN * with_baseline.min())
-    )
+    positive = y.min() > -0.05 * y.max()  # but for an assay's noise
+    return bool(positive and plain.min() < min(constant, _BASELINE_GAIN * with_baseline.min()))

@@ -60,12 +60,10 @@ class Levels(nn.Module):
     def pin(self, personal: Personal) -> Personal:
         """Each level's asymptote becomes zero, and its prior mean counts from there."""
         extra = (0, personal.asymptote.shape[-1] - len(self.chosen))
-        zero, chosen = (
-            nn.functional.pad(part, extra) for part in (self.zero.double() * self.chosen, self.chosen)
-        )
-        return personal._replace(
-            asymptote=zero.where(chosen, personal.asymptote), prior_mean=personal.prior_mean + zero
-        )
+        chosen = nn.functional.pad(self.chosen, extra)
+        zero = nn.functional.pad(self.zero.double(), extra) * chosen
+        asymptote = zero.where(chosen, personal.asymptote)
+        return personal._replace(asymptote=asymptote, prior_mean=personal.prior_mean + zero)
 
     def floor(self, mean: Tensor) -> Tensor:
         """`mean` [N, D], with no level below zero, even after rounding to the data's units."""

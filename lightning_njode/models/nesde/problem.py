@@ -52,13 +52,9 @@ def regimes(
     if resumed is not None:
         changed |= opens
     own = torch.arange(count, device=series.device)
-    regime = (count - 1 + changed.cumsum(0)).where(changed, series)[
-        (position * (changed | opens)).cummax(0).values
-    ]
+    latest = (position * (changed | opens)).cummax(0).values
+    regime = (count - 1 + changed.cumsum(0)).where(changed, series)[latest]
     predecessor = series.where(opens, regime.roll(1))[changed]
     opening = network.embed(timeline.context) if resumed is None else resumed
-    return (
-        torch.cat([own, regime]),
-        torch.cat([own, predecessor]),
-        torch.cat([opening, network.embed(context[changed])]),
-    )
+    embedding = torch.cat([opening, network.embed(context[changed])])
+    return torch.cat([own, regime]), torch.cat([own, predecessor]), embedding
