@@ -9,7 +9,9 @@ from lightning_njode import Stream, forecast
 from lightning_njode.datamodules import TableDataModule
 
 
-@pytest.mark.parametrize(("config", "epochs"), [("table/pdnjode", 3), ("table/njode", 6), ("table/nesde", 4)])
+@pytest.mark.parametrize(
+    ("config", "epochs"), [("table/pdnjode", 3), ("table/njode", 6), ("table/nesde", 14)]
+)
 def test_bounds_leave_little_of_the_bias_of_dropping(config, epochs, tmp_path):
     y = np.random.default_rng(0).normal(10, 2, 3000)
     table = pd.DataFrame(

@@ -11,7 +11,6 @@ from lightning_njode.numerics import laws
 
 # Errors further out than a sample shows are taken to follow Student's t with five degrees of freedom.
 _DEFAULT_SHAPE = (stdtrit(5, laws.LEVELS) / stdtrit(5, 0.95) * 1.645).tolist()
-_WIDER = 1.08
 _SHARES = (0.0, 0.5, 1.0)  # of the networks' own quantiles
 
 
@@ -54,12 +53,14 @@ class Calibration(nn.Module):
 
     def fit(self, said: Said, change: Tensor, mask: Tensor, weights: Tensor, forward: bool) -> Tensor:
         """Returns the score that chooses an epoch: logarithms of the held-out squared error and quantile loss.
+        It is rounded, so that a gain of under a thousandth does not keep training going.
 
         Errors in a few stretches of time, `forward`, say less about the next than those of many series say about
-        a new one. So they move the blend less, and the distribution is a little wider than they were.
+        a new one. So they move the blend less, and widen the distribution more where they are few. Where they are
+        many it is a little narrower, since the members together err less than each did alone.
         """
         even = change.new_tensor([0.4, 0.4, 0.2] if said.changes[..., 2].any() else [0.5, 0.5, 0])
-        self.widening.fill_(_WIDER if forward else 1.0)
+        self.widening.fill_(0.96 + (4 if forward else 1.5) / max(len(change), 100) ** 0.5)
         scores, all_reaches = [], self._reaches(said)
         for channel in mask.any(0).nonzero()[:, 0].tolist():
             x, y, weight, reaches, quantiles = (
@@ -72,7 +73,7 @@ class Calibration(nn.Module):
             # While the networks still gain on their own, the blend may yet gain too.
             squares = torch.stack([errors, y - x[:, 0]]).square() @ weight / len(y)
             scores.append((squares + 1e-6).log().sum() / 4 + (loss + 1e-3).log() / 2)
-        return torch.stack(scores).mean() if scores else change.new_zeros(())
+        return torch.stack(scores).mean().round(decimals=3) if scores else change.new_zeros(())
 
     def _fit_spread(self, channel: int, errors: Tensor, reaches: Tensor, quantiles: Tensor) -> Tensor:
         relative, levels = (

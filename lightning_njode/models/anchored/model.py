@@ -39,6 +39,7 @@ from lightning_njode.models.njode.model import PDNJODE
 
 _CHECKED_PAIRS = 10_000  # after every epoch
 _RECURRENT_ROWS = 6
+_FEW_SERIES = 200  # more of them guard against memorising as noise does
 
 
 class AnchoredPDNJODE(PDNJODE):
@@ -50,7 +51,7 @@ class AnchoredPDNJODE(PDNJODE):
 
     Args:
         step_size: The solver's step, in horizons.
-        noise: The noise that training adds to the networks' standardised inputs.
+        noise: The noise that training adds to the networks' standardised inputs. It falls beyond 200 series.
         pairs: Pairs of an origin and a later time in a training batch, on each device.
         variance: True forecasts a normal distribution, `flexible` one of any shape, and False only a mean.
         recurrent: Jump at each of the last six rows, and not only at the last.
@@ -193,12 +194,14 @@ class AnchoredPDNJODE(PDNJODE):
         scales = self._horizon, self.schema.time_unit / 10
         outcomes = self.paths.cpu().fit(pairs, outcomes, folds, scales, comparable, anew=not self.fitted)
         lesson = Lesson(self.paths.standardiser(pairs), outcomes, folds.learns)
+        for branch in self.paths.branches:
+            cast(Branch, branch).noise = self.noise * min((_FEW_SERIES / len(data)) ** 0.5, 1)
         self.paths.to(self.device)
         self.fitted.fill_(True)
         most = _CHECKED_PAIRS // int(folds.checks.any(0).sum())
         checked = [checks.nonzero()[:most, 0] for checks in folds.checks.T]
         self._held_out = HeldOut([(pairs[rows], outcomes[rows]) for rows in checked], forward)
-        steps = min(max(len(lesson) // 1000, 10), 40)
+        steps = min(max(len(lesson) // 1000, 10), 32)
         self._examples, self._examples_of = Examples(lesson, self.pairs, steps), splits
         return self._examples
 

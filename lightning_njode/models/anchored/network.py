@@ -116,11 +116,14 @@ class Branch(nn.Module):
         noise: The standard deviation of the noise that training adds to the inputs.
     """
 
+    levels: Tensor
+
     def __init__(
         self, cell: Cell, head: MLP, terms: int, levels: bool, noise: float, step_size: float, compiled: bool
     ) -> None:
         super().__init__()
-        self.cell, self.head, self.levels, self.noise = cell, head, levels, noise
+        self.cell, self.head, self.noise = cell, head, noise
+        self.register_buffer("levels", torch.tensor(levels))
         self.step_size, self.compiled = step_size, compiled
         self.row = nn.Linear(cell.wiring.channels + 1, cell.jump.drive_size, bias=False)
         self.mix = nn.Linear(cell.wiring.channels * terms, MIXTURES, bias=False)
@@ -132,9 +135,8 @@ class Branch(nn.Module):
         origin, later, terms = inputs.origin, inputs.later, inputs.terms
         if self.training and self.noise:
             origin, later = (x + self.noise * torch.randn_like(x) for x in (origin, later))
-        if not self.levels:
-            origin = nn.functional.pad(origin[:, 3 * channels :], (3 * channels, 0))
-            terms = nn.functional.pad(terms[..., 1:], (1, 0))
+        origin = torch.cat([origin[:, : 3 * channels] * self.levels, origin[:, 3 * channels :]], 1)
+        terms = torch.cat([terms[..., :1] * self.levels, terms[..., 1:]], -1)
         # Each pair is a series of its own: an event for each recent row, and a query.
         rows, length = torch.arange(inputs.gaps.numel(), device=origin.device), inputs.gaps.shape[1]
         schedule = Schedule.of(

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -131,6 +131,8 @@ class Paths(nn.Module):
         if self._kriges:
             self.kriging.fit(sample, known.change.where(known.mask, torch.nan), *self._course)
         if comparable:
+            for branch in (*self.branches, *self.averaged):
+                cast(Branch, branch).levels.fill_(True)
             self.overreach.fit(sample, self.linear.course_at(sample.ages[:, 0]), pairs.ages[first, 0].max())
         if anew:
             self.standardiser.fit(pairs[first], known.change - self.linear(sample)[0], known.mask, comparable)
