@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from helpers import FEW_PATHS, ROOT, quick_fit
 
-from examples.make_visits import make_visits
+from examples.make_sales import make_sales
 from examples.own_datamodule import Sines
 from lightning_njode import Stream, forecast
 
@@ -37,7 +37,8 @@ def test_own_datamodule_and_callback(tmp_path):
 
 def test_the_readmes_example_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    make_visits(25).to_csv("visits.csv", index=False)
-    names = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], names)
-    assert (names["result"]["lower"] < names["result"]["upper"]).all() and len(names["result"]) == 25 * 4 * 2
+    make_sales(stores=2).to_csv("sales.csv", index=False)
+    code, names = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], {}
+    exec(code.replace('"table/auto", data)', '"table/auto", data, {"trainer.max_epochs": 2})'), names)
+    summary = names["checks"].summary()
+    assert len(summary) == 14 and (summary["rmse"] < summary["seasonal_naive_rmse"]).all()
