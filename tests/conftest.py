@@ -28,3 +28,11 @@ def visits(tmp_path_factory):
 @pytest.fixture(scope="session")
 def trained(visits, tmp_path_factory):
     return quick_fit("table/pdnjode", tmp_path_factory.mktemp("runs"), visits | {"trainer.max_epochs": 12})
+
+
+@pytest.fixture(scope="session")
+def trained_recurrent(visits, tmp_path_factory):
+    """Its forecasts are normal, and all that it has learnt is in its weights."""
+    return quick_fit(
+        "table/pdnjode_recurrent", tmp_path_factory.mktemp("runs"), visits | {"trainer.max_epochs": 12}
+    )

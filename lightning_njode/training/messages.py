@@ -51,7 +51,7 @@ def _condense(report: str) -> str:
         if given and "Got value" not in reason and "NestedArg" not in given[1]
         else ""
     )
-    if re.search("Expected a str.*(True|False|None)", reason):
+    if re.search("Expected a str.*(True|False|None)", reason + suffix):
         suffix += '. YAML reads NO, ON and the like as booleans, so quote them: \'["NO", "NO2"]\''
     return f"{'.'.join(path)}: {reason}{suffix}" if path else reason
 

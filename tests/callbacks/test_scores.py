@@ -8,12 +8,12 @@ from scipy import stats
 from lightning_njode.cli import main
 
 
-def test_reported_scores_are_those_of_the_written_predictions(trained, visits, tmp_path):
+def test_reported_scores_are_those_of_the_written_predictions(trained_recurrent, visits, tmp_path):
     main(
         [
             "predict",
             "--ckpt_path",
-            str(trained.folder / "best.ckpt"),
+            str(trained_recurrent.folder / "best.ckpt"),
             f"--trainer.default_root_dir={tmp_path}",
         ]
     )
@@ -21,7 +21,7 @@ def test_reported_scores_are_those_of_the_written_predictions(trained, visits, t
     table = pd.read_csv(visits["data.path"]).melt(["patient", "date"]).dropna()
     table["last"] = table.groupby(["patient", "variable"])["value"].shift()
     rows = rows.merge(table, validate="one_to_one")
-    means = {channel.name: channel.mean for channel in trained.model.schema.channels}
+    means = {channel.name: channel.mean for channel in trained_recurrent.model.schema.channels}
     assert (rows["observed"] == rows["value"]).all()
     expected = {
         "test/mse": np.mean((rows["mean"] - rows["value"]) ** 2),
@@ -31,4 +31,4 @@ def test_reported_scores_are_those_of_the_written_predictions(trained, visits, t
         "test/nll": -stats.norm(rows["mean"], rows["std"]).logpdf(rows["value"]).mean(),
         "test/coverage_90": rows["value"].between(rows["lower"], rows["upper"]).mean(),
     }
-    assert {key: trained.results[key] for key in expected} == pytest.approx(expected, rel=1e-5)
+    assert {key: trained_recurrent.results[key] for key in expected} == pytest.approx(expected, rel=1e-5)

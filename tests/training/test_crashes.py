@@ -32,14 +32,17 @@ def test_a_killed_run_resumes_to_the_same_weights(config, visits, tmp_path):
     assert set(pd.read_csv(run / "metrics.csv").dropna(subset="val/loss")["epoch"]) >= {0, 1, 2, 3, 4}
 
 
-def test_a_moved_run_keeps_its_best_checkpoint(trained, tmp_path):
-    moved = shutil.copytree(trained.folder, tmp_path / "moved")
+def test_a_moved_run_keeps_its_best_checkpoint(trained_recurrent, tmp_path):
+    moved = shutil.copytree(trained_recurrent.folder, tmp_path / "moved")
     options = ["--trainer.max_epochs=13"]
     checkpoint = torch.load(moved / "last.ckpt")
     checkpoint["state_dict"] = {name: 2 * weight for name, weight in checkpoint["state_dict"].items()}
     torch.save(checkpoint, moved / "last.ckpt")
     resumed = run_command(["fit", f"--ckpt_path={moved / 'last.ckpt'}", *options])
-    assert resumed.results["fit/epochs"] == 13 and resumed.results["val/nll"] == trained.results["val/nll"]
+    assert (
+        resumed.results["fit/epochs"] == 13
+        and resumed.results["val/nll"] == trained_recurrent.results["val/nll"]
+    )
 
 
 def test_a_failed_write_keeps_the_old_file(tmp_path):
@@ -106,7 +109,7 @@ def test_loading_imports_nothing_that_a_checkpoint_names(trained, tmp_path, monk
 
 
 def test_a_checkpoint_of_another_model_is_refused(trained, visits, tmp_path):
-    with pytest.raises(InputError, match="holds a PDNJODE"):
+    with pytest.raises(InputError, match="holds the model AnchoredPDNJODE"):
         NESDE.load_from_checkpoint(trained.folder / "best.ckpt")
     options = flags(
         visits | {"ckpt_path": trained.folder / "best.ckpt", "trainer.default_root_dir": tmp_path}

@@ -12,11 +12,11 @@ from strict_device import OnDevice, strict_device
 from torch.testing import assert_close
 
 from examples.make_visits import make_visits
-from lightning_njode import NESDE, PDNJODE, Stream, forecast
+from lightning_njode import NESDE, PDNJODE, Stream, backtest, forecast, sample
 from lightning_njode.callbacks import default_callbacks
 from lightning_njode.datamodules import OrderBookDataModule, SyntheticDataModule, TableDataModule
 from lightning_njode.datamodules.synthetic import BlackScholes
-from lightning_njode.models import PDNJODEClassifier
+from lightning_njode.models import AnchoredEnsemble, PDNJODEClassifier
 from lightning_njode.simulator import DosingEnv
 
 
@@ -57,10 +57,11 @@ def planned_visits():
 
 def job(name, folder):
     small = {"width": 4, "step_size": 0.5, "fast": False}
-    if name == "table":
+    if name in ("table", "anchored"):
         roles = {"dose_columns": "dose", "known_columns": "offer", "log_columns": "glucose"}
-        spans = {"horizon": "5d", "seasons": "7d"}
-        return NESDE(), TableDataModule(
+        spans = {"horizon": "15d", "seasons": "7d"}
+        model = NESDE(fast=False) if name == "table" else AnchoredEnsemble(members=2, **small)
+        return model, TableDataModule(
             planned_visits(), id_column="patient", time_column="date", **roles, **spans
         )
     if name == "synthetic":
@@ -88,7 +89,7 @@ def scores(model, data, folder, device):
     return trainer.test(model, data, verbose=False)[0]
 
 
-@pytest.mark.parametrize("name", ["table", "synthetic", "classifier"])
+@pytest.mark.parametrize("name", ["table", "anchored", "synthetic", "classifier"])
 def test_training_and_the_callbacks_give_the_cpus_results(name, tmp_path):
     model, data = job(name, tmp_path)
     model.bind(data.schema)
@@ -102,8 +103,9 @@ def test_training_and_the_callbacks_give_the_cpus_results(name, tmp_path):
     pd.testing.assert_frame_equal(*predictions, rtol=1e-3)
 
 
-def test_the_front_ends_give_the_cpus_results(tmp_path):
-    model, data = job("table", tmp_path)
+@pytest.mark.parametrize("name", ["table", "anchored"])
+def test_the_front_ends_give_the_cpus_results(name, tmp_path):
+    model, data = job(name, tmp_path)
     model.bind(data.schema)
 
     def results():
@@ -112,7 +114,9 @@ def test_the_front_ends_give_the_cpus_results(tmp_path):
         env.reset(seed=0)
         table = forecast(model, planned_visits(), horizon="3d", plot=tmp_path / "plot.png")
         streamed = stream.predict("2025-01-03", known={"offer": 1})
-        return [*table["upper"], *streamed["upper"], *env.step([0.5])[0]]
+        paths = sample(model, planned_visits()[:3], horizon="3d", count=2)
+        checks = backtest(model, planned_visits())
+        return [*paths["value"], *checks["upper"], *table["upper"], *streamed["upper"], *env.step([0.5])[0]]
 
     expected = results()
     with strict_device() as device:

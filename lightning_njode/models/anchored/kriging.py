@@ -25,12 +25,8 @@ class Kriging(nn.Module):
 
     def __init__(self, channels: int) -> None:
         super().__init__()
-        modes = min(2 * channels + 2, _MOST_MODES)
-        frequencies = torch.linspace(0, 1, modes) ** 2
-        self.register_buffer("rates", torch.stack([torch.linspace(-4, 0, modes), frequencies]))
-        loadings = torch.randn(2, modes, channels, generator=torch.Generator().manual_seed(0))
-        self.register_buffer("loadings", loadings * (0.4 / modes) ** 0.5)
-        self.register_buffer("log_noise", torch.full((channels,), -1.0))
+        for name, start in _starts(channels).items():
+            self.register_buffer(name, start)
 
     def forward(self, pairs: Pairs, course: Callable[[Tensor], Tensor], horizon: float, gap: float) -> Tensor:
         """The change, [N, D]."""
@@ -53,7 +49,7 @@ class Kriging(nn.Module):
         times, deviations = _rows(pairs, change, course, horizon, gap)
         generator = torch.Generator().manual_seed(0)
         with torch.enable_grad():
-            free = [buffer.clone().requires_grad_() for buffer in self.buffers()]
+            free = [start.to(times).requires_grad_() for start in _starts(len(self.log_noise)).values()]
             optimizer = torch.optim.Adam(free)
             for step in range(_STEPS):
                 rows = torch.randint(len(times), (_BATCH,), generator=generator)
@@ -66,6 +62,17 @@ class Kriging(nn.Module):
                 optimizer.step()
         for buffer, fitted in zip(self.buffers(), free, strict=True):
             buffer.copy_(fitted.detach())
+
+
+def _starts(channels: int) -> dict[str, Tensor]:
+    """From slow modes that do not turn to fast ones that do."""
+    modes = min(2 * channels + 2, _MOST_MODES)
+    loadings = torch.randn(2, modes, channels, generator=torch.Generator().manual_seed(0))
+    return {
+        "rates": torch.stack([torch.linspace(-4, 0, modes), torch.linspace(0, 1, modes) ** 2]),
+        "loadings": loadings * (0.4 / modes) ** 0.5,
+        "log_noise": torch.full((channels,), -1.0),
+    }
 
 
 def rows_for(channels: int) -> int:

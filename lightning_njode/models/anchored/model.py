@@ -111,6 +111,17 @@ class AnchoredPDNJODE(PDNJODE):
         head = MLP(hidden, channels * (OUTPUTS + terms) + MIXTURES, *layout, known=origin + later, gain=0.01)
         return Branch(cell, head, terms, levels, self.noise, cast(float, self.step_size), self.fast)
 
+    @property
+    def fast(self) -> bool:
+        return self._fast
+
+    @fast.setter
+    def fast(self, fast: bool) -> None:
+        self._fast = fast
+        for module in self.modules():
+            if isinstance(module, Branch):
+                module.compiled = fast
+
     def check_data(self, schema: Schema) -> None:
         """No gap is too long, since only the horizon is stepped through."""
 
@@ -158,7 +169,7 @@ class AnchoredPDNJODE(PDNJODE):
 
     def _example(self) -> Pairs:
         """One pair, from which the layers take their sizes."""
-        schema, times = self.schema, torch.zeros(1, 1, dtype=torch.float64)
+        schema, times = self.schema, torch.zeros(1, 1, dtype=torch.float64, device=self.units.step.device)
         groups = {
             "control": schema.controls,
             "dose": schema.doses,
@@ -192,11 +203,11 @@ class AnchoredPDNJODE(PDNJODE):
         )
         comparable = not forward and not (self.schema.dates and side_by_side(data, self._horizon))
         scales = self._horizon, self.schema.time_unit / 10
-        outcomes = self.paths.cpu().fit(pairs, outcomes, folds, scales, comparable, anew=not self.fitted)
-        lesson = Lesson(self.paths.standardiser(pairs), outcomes, folds.learns)
+        with self.paths.on_host():
+            outcomes = self.paths.fit(pairs, outcomes, folds, scales, comparable, anew=not self.fitted)
+            lesson = Lesson(self.paths.standardiser(pairs), outcomes, folds.learns)
         for branch in self.paths.branches:
             cast(Branch, branch).noise = self.noise * min((_FEW_SERIES / len(data)) ** 0.5, 1)
-        self.paths.to(self.device)
         self.fitted.fill_(True)
         most = _CHECKED_PAIRS // int(folds.checks.any(0).sum())
         checked = [checks.nonzero()[:most, 0] for checks in folds.checks.T]

@@ -1,7 +1,8 @@
 """The three paths from a pair to a change, for every member, and what joins them."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple, cast
 
 import torch
@@ -100,6 +101,15 @@ class Paths(nn.Module):
             mean.lerp_(weight, share)
         self.updates += 1
 
+    @contextmanager
+    def on_host(self) -> Iterator[None]:
+        """The parts that are fitted directly go to where the training pairs are kept."""
+        parts = nn.ModuleList([self.standardiser, self.linear, self.kriging, self.overreach]).cpu()
+        try:
+            yield
+        finally:
+            parts.to(self.scales.device)
+
     @torch.no_grad()
     def fit(
         self,
@@ -114,7 +124,7 @@ class Paths(nn.Module):
 
         Returns the outcomes with the censored ones drawn.
         """
-        self.scales[:] = torch.tensor(scales)
+        self.scales.copy_(torch.tensor(scales))
 
         def linear(given: Outcomes) -> Tensor:
             self.linear.fit(

@@ -105,7 +105,7 @@ def rebuild(
     chosen = stored if stored is not None and issubclass(stored, cls) else cls
     require(
         _stored_name(chosen) in _classes,
-        f"{path} holds a {description['model']}. Import that class first "
+        f"{path} holds the model {description['model']}. Import that class first "
         "(`njode forecast --import MODULE`): a checkpoint never imports code.",
     )
     missing = sorted(set(description["unsaved"]) - set(arguments))
@@ -114,7 +114,7 @@ def rebuild(
         model = chosen(**{name: from_plain(v) for name, v in description["arguments"].items()} | arguments)
     except TypeError as error:
         raise InputError(
-            f"{path} holds a {description['model']} that {chosen.__name__} cannot take: {error}."
+            f"{path} holds the model {description['model']}, which {chosen.__name__} cannot take: {error}."
         ) from error
     if "lr" in description and arguments.keys().isdisjoint({"optimization", "lr"}):
         model.lr = description["lr"]  # a tuner may have changed it
