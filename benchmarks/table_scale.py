@@ -1,4 +1,4 @@
-"""Reading and one epoch on large tables: python -m benchmarks.table_scale [ROWS ...]
+"""Reading large tables, and training `table/auto` on them: python -m benchmarks.table_scale [ROWS ...]
 
 Series have 50 rows, except for one of 50,000. Each size runs in a process of its own.
 """
@@ -33,13 +33,20 @@ def measure(path: Path) -> list[str]:
     data.setup()
     reading = time.perf_counter() - start
     options = {
-        "trainer.max_epochs": 1,
         "trainer.default_root_dir": path.parent,
         "trainer.enable_progress_bar": False,
     }
-    epoch = fit("table/pdnjode", data, options).results["fit/seconds"]
+    start = time.perf_counter()
+    training = fit("table/auto", data, options).results["fit/seconds"]
+    scoring = time.perf_counter() - start - training
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    return [f"{path.stat().st_size / 1e6:.0f}", f"{reading:.1f}", f"{epoch:.0f}", f"{memory:.1f}"]
+    return [
+        f"{path.stat().st_size / 1e6:.0f}",
+        f"{reading:.1f}",
+        f"{training:.0f}",
+        f"{scoring:.0f}",
+        f"{memory:.1f}",
+    ]
 
 
 def main() -> None:
@@ -53,7 +60,7 @@ def main() -> None:
             rows.append([f"{size:,}", *pool.submit(measure, Path(folder, "table.csv")).result()])
     print(
         markdown(
-            ["Rows", "File (MB)", "Reading (s)", "One epoch and validation (s)", "Peak memory (GB)"], rows
+            ["Rows", "File (MB)", "Reading (s)", "Training (s)", "Scoring (s)", "Peak memory (GB)"], rows
         )
     )
 

@@ -13,7 +13,7 @@ def make_sales(stores: int = 12, days: int = 365, seed: int = 0) -> pd.DataFrame
     for store in range(stores):
         week = np.array([0, -0.1, -0.1, 0, 0.2, 0.5, -0.4]) + 0.1 * rng.normal(size=7)
         level, offer = rng.uniform(3, 8) + (0.01 * rng.normal(size=days)).cumsum(), rng.random(days) < 0.1
-        sales = np.exp(level + week[dates.dayofweek] + 0.3 * offer + 0.06 * rng.normal(size=days)).round()
+        sales = np.exp(level + week[dates.day_of_week] + 0.3 * offer + 0.06 * rng.normal(size=days)).round()
         part = pd.DataFrame(
             {"store": f"s{store:02}", "date": dates, "offer": offer.astype(int), "sales": sales}
         )
