@@ -10,7 +10,7 @@ model:
     signature_level: 1
     signature: {memory: 0.3, compress: true}
     inputs: {squash: false, age: false}
-    architecture: {readout_depth: 0, jump_residual: false, gain: 0.3}
+    architecture: {readout_depth: 0, jump_residual: false, readout_residual: false, gain: 0.3}
     optimization: {lr: 0.004, weight_decay: 0.2, schedule: constant}
 monitor: val/held_out
 patience: 5

@@ -1,6 +1,7 @@
 """Your own table as a DataModule."""
 
 import logging
+import math
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -10,7 +11,7 @@ import pandas as pd
 from lightning_njode.core import Schema, SeriesSet, require, require_choice, require_positive, side_by_side
 from lightning_njode.datamodules.base import SeriesDataModule, Splits
 from lightning_njode.datamodules.table.profile import schema_of
-from lightning_njode.datamodules.table.splitting import in_windows, split_by_series, split_by_time
+from lightning_njode.datamodules.table.splitting import in_windows, sampled, split_by_series, split_by_time
 from lightning_njode.tables import (
     Format,
     Layout,
@@ -58,7 +59,8 @@ class TableDataModule(SeriesDataModule):
         horizon: How far ahead you will ask: a number, or for dates a duration such as `28d` or `3mo`. Training,
             scores and intervals then cover that range.
         seasons: The lengths of cycles, spelt like the horizon. Days, weeks and years are found from dates.
-        split: Hold out whole `series`, or the latest `time`. By default series, if there are ids. `test`
+        split: Hold out whole `series`, or the latest `time`. By default time, for under three series or for
+            those that run side by side for six horizons. `test`
             makes the whole table the test set, to score a checkpoint on new data.
         val_fraction: The share of series, or of rows, for validation.
         test_fraction: The same for the test.
@@ -198,7 +200,8 @@ class TableDataModule(SeriesDataModule):
         return table.without(unseen)
 
     def windows(self, name: str, whole: bool) -> SeriesSet:
-        return in_windows(self.splits[name], name, self.window, whole, self.seed)
+        windows = in_windows(self.splits[name], name, self.window, whole)
+        return sampled(windows, name, self.seed) if whole and self.split != "test" else windows
 
     def source(self) -> Any:
         """The file or DataFrame. Override this to assemble one."""
@@ -214,11 +217,10 @@ class TableDataModule(SeriesDataModule):
 
     def _split_of(self, table: Table) -> Any:
         """Series that run side by side for many horizons are forecast into their own future."""
-        if self.split is None and self.horizon is not None:
-            horizon = read_span("horizon", self.horizon, table.clock)
-            if len(table.series) < 3 or side_by_side(table.series, horizon):
-                return "time"
-        return self.split or "series"
+        if self.split is not None:
+            return self.split
+        horizon = math.inf if self.horizon is None else read_span("horizon", self.horizon, table.clock)
+        return "time" if len(table.series) < 3 or side_by_side(table.series, horizon) else "series"
 
     def label_rows(self, series: np.ndarray, times: np.ndarray) -> pd.DataFrame:
         return self.table.label_rows(series, times)

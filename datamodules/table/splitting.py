@@ -9,7 +9,7 @@ from lightning_njode.core import SeriesSet, require
 from lightning_njode.datamodules.base import Splits
 
 _LONG = 50_000  # rows of one series that are scored at once, and as many that lead in
-_VALIDATED_ROWS = 10_000
+_SAMPLED_ROWS = {"val": 5000, "test": 100_000}
 
 
 def split_by_series(
@@ -23,7 +23,15 @@ def split_by_series(
         tested + validated < count,
         f"{count} series are too few to split into training, validation and test sets. Set split to time.",
     )
-    parts = np.split(np.random.default_rng(seed).permutation(count), [tested, tested + validated])[::-1]
+    order, cuts = np.random.default_rng(seed).permutation(count), [tested, tested + validated]
+    scorable = np.isin(order, groups[data.history.lengths.numpy() > 1])
+    if not all(part.any() for part in np.split(scorable, cuts)) and scorable.sum() >= 3:
+        # Single rows cannot be scored, so hold out the same shares of the longer series alone.
+        order, cuts = (
+            order[np.argsort(~scorable, kind="stable")],
+            np.cumsum([max(int(share * scorable.sum()), 1) for share in (test, val)]).tolist(),
+        )
+    parts = np.split(order, cuts)[::-1]
     members = (np.flatnonzero(np.isin(groups, part)) for part in parts)
     return dict(zip(("train", "val", "test"), map(data.take, members), strict=True))
 
@@ -42,16 +50,17 @@ def split_by_time(data: SeriesSet, val: float, test: float) -> Splits:
     return splits
 
 
-def in_windows(data: SeriesSet, name: str, rows: int, whole: bool, seed: int) -> SeriesSet:
+def in_windows(data: SeriesSet, name: str, rows: int, whole: bool) -> SeriesSet:
     """The set `name` in windows of `rows` rows. The test set, like a forecast, gets the whole history.
 
-    So does the validation set if the model reads `whole` series cheaply, but a large one is then sampled.
+    So does the validation set, if the model reads `whole` series cheaply.
     """
-    if name == "train" or (name == "val" and not whole):
-        return data.in_windows(rows, rows)
-    windows = data.in_windows(_LONG, _LONG)
-    if name != "val":
-        return windows
-    order = torch.from_numpy(np.random.default_rng(seed).permutation(len(windows)))
-    lengths = windows.history.lengths[order]
-    return windows.take(order[lengths.cumsum(0) - lengths < _VALIDATED_ROWS].sort().values)
+    size = rows if name == "train" or (name == "val" and not whole) else _LONG
+    return data.in_windows(size, size)
+
+
+def sampled(data: SeriesSet, name: str, seed: int) -> SeriesSet:
+    """Random series of the set `name`, with about as many scored rows as are worth forecasting from many origins."""
+    order = torch.from_numpy(np.random.default_rng(seed).permutation(len(data)))
+    lengths = (data.history.lengths - data.unscored_rows())[order]
+    return data.take(order[lengths.cumsum(0) - lengths < _SAMPLED_ROWS[name]].sort().values)

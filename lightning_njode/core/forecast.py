@@ -114,7 +114,7 @@ class Forecast(Tensors):
     def crps(self, values: Tensor) -> Tensor:
         """The continuous ranked probability score of each entry, E|X - x| - E|X - X'| / 2."""
         if self.knots is not None or self.non_negative is not None or any(self.counts):
-            z, weights = _normal_nodes(values, _NODES // 3 if any(self.negative_binomial) else _NODES)
+            z, weights = _normal_nodes(values, _NODES // 3)
             errors = values[..., None] - self.from_normal(z)
             return (
                 2 * (errors * (torch.special.ndtr(z) - (errors < 0).to(z))) @ weights

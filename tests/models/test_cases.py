@@ -76,3 +76,13 @@ def test_a_falling_concentration_stays_above_zero(fitted):
     result = forecast(fitted(table, horizon=12).model, table, horizon=12)
     assert (result["mean"] > 0).all() and (result["lower"] >= 0).all()
     assert (result["mean"].to_numpy() < table.groupby("id")["y"].last()).all()
+
+
+def test_a_channel_of_zeros_rare_counts_and_single_rows_do_no_harm(fitted):
+    ids = np.r_[np.arange(5).repeat(30), 5:25]
+    counts = np.random.default_rng(0).poisson(0.3, len(ids))
+    table = pd.DataFrame({"id": ids, "t": np.arange(len(ids)) % 30, "y": counts, "z": 0.0})
+    result = forecast(fitted(table, count_columns="y").model, table, horizon=1, quantiles=[0.9])
+    y, z = (result[result["variable"] == name] for name in "yz")
+    assert (z["lower"] == 0).all() and (z["upper"] < 1e-6).all()
+    assert (y["mean"] >= y["q0.9"] / 10).all() and (y["q0.9"] % 1 == 0).all()

@@ -13,6 +13,7 @@ from lightning_njode.models.anchored.pairs import Pairs
 from lightning_njode.numerics import joint_nll
 
 _STEPS, _BATCH = 200, 96
+_AT_ONCE = 256  # pairs, whose covariances then stay in the processor's cache
 _MOST_MODES, _MOST_ROWS, _MOST_VALUES = 12, 16, 42
 
 
@@ -31,6 +32,16 @@ class Kriging(nn.Module):
     def forward(self, pairs: Pairs, course: Callable[[Tensor], Tensor], horizon: float, gap: float) -> Tensor:
         """The change, [N, D]."""
         times, deviations = _rows(pairs, torch.zeros_like(pairs.size), course, horizon, gap)
+        expected = torch.cat(
+            [
+                self._expected(*part)
+                for part in zip(times.split(_AT_ONCE), deviations.split(_AT_ONCE), strict=True)
+            ]
+        )
+        return ((expected - deviations[:, -1]) / pairs.unit).to(expected)
+
+    def _expected(self, times: Tensor, deviations: Tensor) -> Tensor:
+        """The deviation [N, D] in the last row, from the others."""
         channels = deviations.shape[-1]
         covariance = _covariance(times, self.rates, self.loadings, self.log_noise)
         past = deviations[:, :-1].flatten(1)
@@ -39,8 +50,7 @@ class Kriging(nn.Module):
             ~seen
         )
         weights = torch.cholesky_solve(past.nan_to_num()[..., None], torch.linalg.cholesky_ex(among).L)
-        expected = (covariance[:, -channels:, :-channels] @ weights)[..., 0]
-        return ((expected - deviations[:, -1]) / pairs.unit).to(expected)
+        return (covariance[:, -channels:, :-channels] @ weights)[..., 0]
 
     def fit(
         self, pairs: Pairs, change: Tensor, course: Callable[[Tensor], Tensor], horizon: float, gap: float
@@ -96,7 +106,7 @@ def _covariance(times: Tensor, rates: Tensor, loadings: Tensor, log_noise: Tenso
     """Of all rows' channels, [N, rows * D, rows * D]."""
     (count, rows), (real, imaginary) = times.shape, loadings
     lags = (times[:, :, None] - times[:, None])[..., None]
-    kept, turned = (-lags.abs() * rates[0].exp()).exp(), lags * rates[1]
+    kept, turned = (-lags.abs() * rates[0].exp()).clamp(min=-20).exp(), lags * rates[1]
     in_phase = real[:, :, None] * real[:, None] + imaginary[:, :, None] * imaginary[:, None]
     out_of_phase = real[:, :, None] * imaginary[:, None] - imaginary[:, :, None] * real[:, None]
     blocks = torch.cat([kept * turned.cos(), kept * turned.sin()], -1) @ torch.cat(

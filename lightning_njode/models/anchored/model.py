@@ -22,7 +22,7 @@ from lightning_njode.models.anchored.folds import everything, make_folds, parts_
 from lightning_njode.models.anchored.horizon import usual_horizon
 from lightning_njode.models.anchored.network import MIXTURES, OUTPUTS, Branch, Standardiser
 from lightning_njode.models.anchored.pairs import Pairs
-from lightning_njode.models.anchored.paths import HeldOut, Paths
+from lightning_njode.models.anchored.paths import HeldOut, Paths, Prepared
 from lightning_njode.models.anchored.summaries import Setting, Summaries
 from lightning_njode.models.anchored.units import Units
 from lightning_njode.models.base import (
@@ -37,7 +37,6 @@ from lightning_njode.models.base import (
 from lightning_njode.models.njode.cell import Cell
 from lightning_njode.models.njode.model import PDNJODE
 
-_CHECKED_PAIRS = 10_000  # after every epoch
 _RECURRENT_ROWS = 6
 _FEW_SERIES = 200  # more of them guard against memorising as noise does
 
@@ -63,7 +62,7 @@ class AnchoredPDNJODE(PDNJODE):
     _examples: Examples | None
     _examples_of: dict[str, SeriesSet] | None
     _held_out: HeldOut | None
-    _validation_pairs: dict[int, tuple[Targets, Pairs, Outcomes]]
+    _validation_pairs: dict[int, tuple[Targets, Prepared, Outcomes]]
 
     def __init__(
         self,
@@ -141,7 +140,9 @@ class AnchoredPDNJODE(PDNJODE):
     def _forecast(self, pairs: Pairs) -> Forecast:
         if len(pairs):
             require_reachable(float(pairs.lead.max()), self.step_size)
-        return self.paths.forecast(pairs, self._speakers(), self.schema, bool(self.variance))
+        return self.paths.forecast(
+            self.paths.prepare(pairs, self._speakers()), self.schema, bool(self.variance)
+        )
 
     def _speakers(self) -> list[int]:
         """The members whose average is the forecast."""
@@ -209,9 +210,7 @@ class AnchoredPDNJODE(PDNJODE):
         for branch in self.paths.branches:
             cast(Branch, branch).noise = self.noise * min((_FEW_SERIES / len(data)) ** 0.5, 1)
         self.fitted.fill_(True)
-        most = _CHECKED_PAIRS // int(folds.checks.any(0).sum())
-        checked = [checks.nonzero()[:most, 0] for checks in folds.checks.T]
-        self._held_out = HeldOut([(pairs[rows], outcomes[rows]) for rows in checked], forward)
+        self._held_out = self.paths.hold_out(pairs, outcomes, folds, forward)
         steps = min(max(len(lesson) // 1000, 10), 32)
         self._examples, self._examples_of = Examples(lesson, self.pairs, steps), splits
         return self._examples
@@ -243,9 +242,10 @@ class AnchoredPDNJODE(PDNJODE):
         )
         if batch_idx not in cache:
             targets = self.targets_of(batch)
-            cache[batch_idx] = targets, *outcomes_of(self._summarise(batch), targets, _kept(targets))
-        targets, pairs, outcomes = cache[batch_idx]
-        forecast = self._forecast(pairs)
+            pairs, outcomes = outcomes_of(self._summarise(batch), targets, _kept(targets))
+            cache[batch_idx] = targets, self.paths.prepare(pairs, self._speakers()), outcomes
+        targets, prepared, outcomes = cache[batch_idx]
+        pairs, forecast = prepared.pairs, self.paths.forecast(prepared, self.schema, bool(self.variance))
         rows = (_kept(targets).flatten().cumsum(0) - 1).view_as(targets.times)
         forecast = _laid_out(forecast[rows.flatten()], targets.times, batch)
         errors = (forecast.mean - targets.values)[_kept(targets)] / (

@@ -9,7 +9,7 @@ from lightning_njode.core import Forecast, Schema
 from lightning_njode.models.anchored.pairs import Pairs
 from lightning_njode.numerics import counts, laws
 
-_KNEE = 0.03  # in a pair's unit: how near zero a mean starts to bend away from it
+_KNEE = 0.1  # in standard deviations: how near zero a mean starts to bend away from it
 _DISPERSIONS = (0.0, *torch.logspace(-4, 1, 21).tolist())
 
 
@@ -28,6 +28,8 @@ class Output(nn.Module):
         if forecast.variance is None or not forecast.counts:
             return forecast
         chosen = self.dispersion >= 0
+        forecast = forecast.with_own_moments(schema.per_channel("count", chosen) & ~chosen)
+        assert forecast.variance is not None
         variance = torch.where(chosen, forecast.mean + self.dispersion * forecast.mean**2, forecast.variance)
         return replace(forecast, variance=variance, negative_binomial=tuple(chosen.tolist()))
 
@@ -62,15 +64,14 @@ def _rounded(pairs: Pairs, change: Tensor, errors: Tensor | None, schema: Schema
         schema.per_channel("log", pairs.floored),
     )
     middle = _in_data_units(pairs, change, schema)
-    middle = torch.where(
-        pairs.floored, _KNEE * unit * nn.functional.softplus(middle / (_KNEE * unit)), middle
-    )
+    knee = _KNEE * unit * (1 if errors is None else laws.moments(errors)[1].sqrt().clamp(min=1e-6))
+    mean = torch.where(pairs.floored, knee * nn.functional.softplus(middle / knee), middle)
     if errors is None:
-        return Forecast(torch.where(logged, middle.exp(), middle)[:, None])
+        return Forecast(torch.where(logged, mean.exp(), mean)[:, None])
     beyond = pairs.lead.clamp(min=1).sqrt()[:, None]  # past the horizon, spread as a random walk does
     knots = middle[..., None] + (unit * beyond)[..., None] * errors
     forecast = Forecast(
-        middle, laws.moments(knots)[1], schema.flags("log"), knots, pairs.floored, schema.flags("count")
+        mean, laws.moments(knots)[1], schema.flags("log"), knots, pairs.floored, schema.flags("count")
     )
     forecast = forecast.map(lambda tensor: tensor[:, None])
     return forecast.with_own_moments(logged) if forecast.log_normal else forecast

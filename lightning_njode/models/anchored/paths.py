@@ -14,17 +14,27 @@ from lightning_njode.models.anchored.calibration import Calibration, Said
 from lightning_njode.models.anchored.examples import Lesson, Outcomes, completed
 from lightning_njode.models.anchored.folds import Folds
 from lightning_njode.models.anchored.linear import LinearPath
-from lightning_njode.models.anchored.network import Branch, Standardiser, cost
+from lightning_njode.models.anchored.network import Branch, Inputs, Standardiser, cost
 from lightning_njode.models.anchored.output import Output
 from lightning_njode.models.anchored.overreach import Overreach
 from lightning_njode.models.anchored.pairs import Pairs
 
 _PAIRS_AT_ONCE = 5000
+_CHECKED_PAIRS = 10_000  # after every epoch
 _SAMPLE = 20_000
 
 
+class Prepared(NamedTuple):
+    pairs: Pairs
+    members: list[int]
+    inputs: list[Inputs]  # in parts
+    changes: Tensor  # [N, D, 2], by the linear and the Gaussian path
+
+
 class HeldOut(NamedTuple):
-    checks: list[tuple[Pairs, Outcomes]]  # for each member
+    checks: list[Prepared]  # for each member that holds out a fold
+    pairs: Pairs  # of them all, like the next
+    outcomes: Outcomes
     forward: bool
 
 
@@ -58,29 +68,34 @@ class Paths(nn.Module):
         self.register_buffer("updates", torch.tensor(0))
         self.register_buffer("scales", torch.ones(2))
 
-    def forecast(self, pairs: Pairs, members: list[int], schema: Schema, spread: bool) -> Forecast:
+    def prepare(self, pairs: Pairs, members: list[int]) -> Prepared:
+        """All that does not change as the networks train."""
+        parts = [pairs[i : i + _PAIRS_AT_ONCE] for i in range(0, len(pairs) or 1, _PAIRS_AT_ONCE)]
+        with torch.autocast(self.scales.device.type, enabled=False):
+            linear = torch.cat([self.linear(part)[members].mean(0) for part in parts])
+            gaussian = self.kriging(pairs, *self._course) if self._kriges else torch.zeros_like(linear)
+        return Prepared(
+            pairs, members, list(map(self.standardiser, parts)), torch.stack([linear, gaussian], -1)
+        )
+
+    def forecast(self, prepared: Prepared, schema: Schema, spread: bool) -> Forecast:
         """[N, 1, D]."""
-        change, errors = self.calibration(self.say(pairs, members))
-        change = self.overreach(pairs, change, *self.scales.tolist(), schema)
-        return self.output(pairs, change, errors if spread else None, schema)
+        change, errors = self.calibration(self._say(prepared))
+        change = self.overreach(prepared.pairs, change, *self.scales.tolist(), schema)
+        return self.output(prepared.pairs, change, errors if spread else None, schema)
 
-    def say(self, pairs: Pairs, members: list[int]) -> Said:
-        """The average of `members`."""
-        parts = [
-            self._say(pairs[i : i + _PAIRS_AT_ONCE], members)
-            for i in range(0, len(pairs) or 1, _PAIRS_AT_ONCE)
-        ]
-        return Said(*map(torch.cat, zip(*parts, strict=True)))
-
-    def _say(self, pairs: Pairs, members: list[int]) -> Said:
-        inputs = self.standardiser(pairs)
-        scales = inputs.usual_errors
-        with torch.autocast(scales.device.type, enabled=False):
-            outputs = [self.averaged[member].eval()(inputs) for member in members]
-            neural, reaches, quantiles = (torch.stack(part).mean(0) for part in zip(*outputs, strict=True))
-            gaussian = self.kriging(pairs, *self._course) if self._kriges else torch.zeros_like(neural)
-            changes = torch.stack([neural * scales, self.linear(pairs)[members].mean(0), gaussian], -1)
-        return Said(changes, reaches + scales.log()[..., None], quantiles * scales[..., None])
+    def _say(self, prepared: Prepared) -> Said:
+        """The average of its members."""
+        parts = []
+        with torch.autocast(self.scales.device.type, enabled=False):
+            for inputs in prepared.inputs:
+                outputs = [self.averaged[member].eval()(inputs) for member in prepared.members]
+                parts.append(
+                    [inputs.usual_errors, *(torch.stack(part).mean(0) for part in zip(*outputs, strict=True))]
+                )
+        usual, neural, reaches, quantiles = map(torch.cat, zip(*parts, strict=True))
+        changes = torch.cat([(neural * usual)[..., None], prepared.changes], -1)
+        return Said(changes, reaches + usual.log()[..., None], quantiles * usual[..., None])
 
     def loss(self, lesson: Lesson) -> Tensor:
         if self.training:
@@ -149,19 +164,21 @@ class Paths(nn.Module):
         return outcomes
 
     @torch.no_grad()
+    def hold_out(self, pairs: Pairs, outcomes: Outcomes, folds: Folds, forward: bool) -> HeldOut:
+        device, most = self.scales.device, _CHECKED_PAIRS // int(folds.checks.any(0).sum())
+        rows = [checks.nonzero()[:most, 0] for checks in folds.checks.T]
+        checks = [
+            self.prepare(pairs[own].to(device), [member]) for member, own in enumerate(rows) if len(own)
+        ]
+        return HeldOut(
+            checks, pairs[torch.cat(rows)].to(device), outcomes[torch.cat(rows)].to(device), forward
+        )
+
+    @torch.no_grad()
     def calibrate(self, held_out: HeldOut, schema: Schema) -> Tensor:
         """Returns the held-out score."""
-        device = self.scales.device
-        checks = [
-            (i, pairs.to(device), after.to(device))
-            for i, (pairs, after) in enumerate(held_out.checks)
-            if len(pairs)
-        ]
-        said = Said(*map(torch.cat, zip(*(self.say(pairs, [i]) for i, pairs, _ in checks), strict=True)))
-        pairs, outcomes = (
-            Pairs.joined([own[1] for own in checks]),
-            Outcomes.joined([own[2] for own in checks]),
-        )
+        said = Said(*map(torch.cat, zip(*map(self._say, held_out.checks), strict=True)))
+        pairs, outcomes = held_out.pairs, held_out.outcomes
         weights = self.linear.error_weights(pairs)
         score = self.calibration.fit(said, outcomes.change, outcomes.mask, weights, held_out.forward)
         if schema.flags("count"):
