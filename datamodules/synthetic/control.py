@@ -114,7 +114,7 @@ def _observation_mask(
     mask = np.zeros((count, _STEPS + 1), bool)
     mask[:, [0, -1]] = True
     for row in mask:
-        extra, step = rng.integers(least - 2, most - 1), 0
+        extra, step = int(rng.integers(least - 2, most - 1)), 0
         for i in range(1, extra + 1):
             step = i * _STEPS // (extra + 1) if regular else int(rng.integers(step + 1, i * _STEPS // extra))
             row[step] = True

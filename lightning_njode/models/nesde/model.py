@@ -191,7 +191,8 @@ class NESDE(Filter):
             predecessor,
             embedding,
             personal,
-            *effects.tensor_split([control.shape[-1]], 1),
+            effects[:, : control.shape[-1]],
+            effects[:, control.shape[-1] :],
             spread,
             memory.get("moments"),
         )
