@@ -70,7 +70,7 @@ class Hypernetwork(nn.Module):
         super().__init__()
         self.stable, embedding = stable, width if context else 0
         # Too much noise at the start is shed fastest by damping every mode, from which an oscillation never returns.
-        log_noise = -2.0 if separate else 0.0
+        self.log_noise = log_noise = -2.0 if separate else 0.0
         self.encoder = nn.Linear(context, width) if context else None
         self.personal = Generated(
             embedding,
@@ -97,9 +97,12 @@ class Hypernetwork(nn.Module):
 
     @torch.no_grad()
     def calm(self) -> None:
-        """Slow the pairs down until they are all but decays, for data that is not expected to oscillate."""
-        rates, frequencies = (shape.numel() for shape in self.dynamics.shapes[:2])
-        self.dynamics.base[rates : rates + frequencies] -= 3
+        """For data that will not oscillate: slow the pairs to near decays, and start with the full noise."""
+        rates, frequencies, (size, _), _ = self.dynamics.shapes
+        channels = self.personal.shapes[3][0]
+        self.dynamics.base[rates.numel() :][: frequencies.numel()] -= 3
+        self.dynamics.base[-(size**2) :: size + 1] -= self.log_noise
+        self.personal.base[-(channels**2) - 1 : -1 : channels + 1] -= self.log_noise
 
     def embed(self, context: Tensor) -> Tensor:
         return (context if self.encoder is None else self.encoder(context).tanh()).double()
