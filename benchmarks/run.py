@@ -118,9 +118,9 @@ def _table(scores: list[str], rows: dict[str, Any], results: dict[tuple[str, int
     for key, row in rows.items():
         runs = [result for (owner, _), result in results.items() if owner == key]
         cells = [summary([run[s] for run in runs if s in run], row.get("median", False)) for s in scores]
-        seconds = round(max(run.get("fit/seconds", 0) for run in runs))
+        seconds = round(statistics.median(run.get("fit/cpu_seconds", 0) for run in runs))
         lines.append([key, row.get("published", "-"), *cells, seconds, f"`{row['fit']}`"])
-    return markdown(["Row", "Published", *scores, "Seconds", "`njode fit --config`"], lines)
+    return markdown(["Row", "Published", *scores, "CPU seconds", "`njode fit --config`"], lines)
 
 
 if __name__ == "__main__":

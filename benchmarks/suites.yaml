@@ -2,21 +2,21 @@
 synthetic:
   scores: [test/eval_metric, test/last_value_eval_metric]
   rows:
-    black_scholes: {fit: black_scholes/njode, published: "5e-4"}
-    ornstein_uhlenbeck: {fit: ornstein_uhlenbeck/njode, published: "3e-5"}
-    heston: {fit: heston/njode, published: "1.07", seeds: 3, median: true}
-    heston_no_feller: {fit: heston_no_feller/njode, published: "0.0983"}
-    regime_switch: {fit: regime_switch/njode, published: "0.0463"}
-    seasonal_drift: {fit: seasonal_drift/njode, published: "0.0215"}
-    seasonal_drift_4pi: {fit: seasonal_drift/njode_4pi, published: "0.02805"}
-    poisson: {fit: poisson/njode, published: "2e-5"}
-    brownian_moments: {fit: brownian_moments/njode, published: "5e-5"}
-    dependent_observations: {fit: dependent_observations/njode, published: "6.2e-4"}
-    fbm: {fit: fbm/pdnjode, published: "5e-3"}
-    correlated_brownian: {fit: correlated_brownian/pdnjode, published: "2.8e-3"}
-    filtering: {fit: filtering/pdnjode, published: "5.4e-4"}
-    time_lag: {fit: time_lag/pdnjode, published: "1.0e-3"}
-    double_pendulum: {fit: double_pendulum/njode, published: "5.1e-2"}
+    black_scholes: {fit: black_scholes/njode, published: "5e-4", seeds: 3, median: true}
+    ornstein_uhlenbeck: {fit: ornstein_uhlenbeck/njode, published: "3e-5", seeds: 5, median: true}
+    heston: {fit: heston/njode, published: "1.07", seeds: 5, median: true}
+    heston_no_feller: {fit: heston_no_feller/njode, published: "0.0983", seeds: 5, median: true}
+    regime_switch: {fit: regime_switch/njode, published: "0.0463", seeds: 3, median: true}
+    seasonal_drift: {fit: seasonal_drift/njode, published: "0.0215", seeds: 3, median: true}
+    seasonal_drift_4pi: {fit: seasonal_drift/njode_4pi, published: "0.02805", seeds: 3, median: true}
+    poisson: {fit: poisson/njode, published: "2e-5", seeds: 5, median: true}
+    brownian_moments: {fit: brownian_moments/njode, published: "5e-5", seeds: 3, median: true}
+    dependent_observations: {fit: dependent_observations/njode, published: "6.2e-4", seeds: 3, median: true}
+    fbm: {fit: fbm/pdnjode, published: "5e-3", seeds: 3, median: true}
+    correlated_brownian: {fit: correlated_brownian/pdnjode, published: "2.8e-3", seeds: 3, median: true}
+    filtering: {fit: filtering/pdnjode, published: "5.4e-4", seeds: 3, median: true}
+    time_lag: {fit: time_lag/pdnjode, published: "1.0e-3", seeds: 3, median: true}
+    double_pendulum: {fit: double_pendulum/njode, published: "5.1e-2", seeds: 3, median: true}
 variants:
   scores: [test/eval_metric, test/last_value_eval_metric, test/variance_error]
   rows:

@@ -104,9 +104,13 @@ def run_command(arguments: list[str], data: LightningDataModule | None = None) -
 
 
 def _fit_and_score(cli: TrainingCLI, resumed: str | None) -> dict[str, float]:
-    trainer, start = cli.trainer, time.perf_counter()
+    trainer, start, used = cli.trainer, time.perf_counter(), time.process_time()
     trainer.fit(cli.model, ckpt_path=resumed, **_shared_arguments(cli))
-    results = {"fit/seconds": round(time.perf_counter() - start, 1), "fit/epochs": trainer.current_epoch}
+    results = {
+        "fit/seconds": round(time.perf_counter() - start, 1),
+        "fit/cpu_seconds": round(time.process_time() - used, 1),
+        "fit/epochs": trainer.current_epoch,
+    }
     if trainer.is_global_zero and _out_of_time(trainer):
         log.warning(
             "Training has used up max_time, which counts all sittings of a run. To go on, resume from last.ckpt "
