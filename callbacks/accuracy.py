@@ -1,15 +1,17 @@
 """How good the forecast means are."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from statistics import fmean
 from typing import Any
 
 import torch
 from lightning import Trainer
+from torch import Tensor
 
 from lightning_njode.callbacks.metrics import sum_and_count
 from lightning_njode.callbacks.scores import Contribution, Scores, datamodule_of
-from lightning_njode.core import CHANCE_OVERLAP, Batch, Variable, recognised
+from lightning_njode.core import CHANCE_OVERLAP, Averaging, Batch, Variable, recognised
 
 
 class LossComparison(Scores):
@@ -60,7 +62,8 @@ class ForecastError(Scores):
     def names(self, model: Any) -> Sequence[str]:
         channels = range(len(model.schema.channels))
         pooled = "mse", "last_value_mse", "seasonal_naive_mse", "mean_mse", "trained_on"
-        return *pooled, *(f"{kind} {i}" for kind in pooled[:3] for i in channels)
+        apart = (f"{kind} of {i}" for kind in pooled[:4] for i in channels)
+        return *pooled, *apart, *(f"{kind} {i}" for kind in pooled[:3] for i in channels)
 
     def measure(self, model: Any, batch: Batch, outputs: dict[str, Any]) -> Iterator[Contribution]:
         targets, schema = outputs["targets"], model.schema
@@ -75,17 +78,21 @@ class ForecastError(Scores):
             forecasts["seasonal_naive_mse"] = schema.seasons[0].naive(batch, targets, last)
         for name, forecast in forecasts.items():
             error = (forecast - targets.values).double() ** 2
-            yield name, *sum_and_count(error, mask, schema.averaging)
+            yield from _averaged(name, error, mask, schema.averaging)
             for channel, sums in enumerate(
                 zip(error.where(preceded, 0).sum((0, 1)), preceded.sum((0, 1)), strict=True)
             ):
                 yield f"{name} {channel}", *sums
-        yield "mean_mse", *sum_and_count((mean - targets.values).double() ** 2, mask, schema.averaging)
+        yield from _averaged("mean_mse", (mean - targets.values).double() ** 2, mask, schema.averaging)
         if batch.targets is None and (learnt_from := outputs.get("learnt_from", schema.learnt_from)):
             yield "trained_on", *recognised(learnt_from, batch, batch.scored().mask.any(-1))
 
     def report(self, trainer: Trainer, model: Any, split: str, scores: dict[str, float]) -> dict[str, float]:
         channels = model.schema.channels
+        by_channel = defaultdict(list)
+        for key in [key for key in scores if " of " in key]:
+            by_channel[key.split()[0]].append(scores.pop(key))
+        scores |= {name: fmean(parts) for name, parts in by_channel.items()}
         ours = [scores.pop(f"mse {i}", 0.0) for i in range(len(channels))]
         for name, rival in (
             ("relative_mse", "last_value_mse"),
@@ -102,6 +109,14 @@ class ForecastError(Scores):
         if split.startswith("test") and hasattr(datamodule_of(trainer), "baseline_scores"):
             scores |= datamodule_of(trainer).baseline_scores(split)
         return scores
+
+
+def _averaged(name: str, errors: Tensor, mask: Tensor, averaging: Averaging) -> Iterator[Contribution]:
+    totals, counts = sum_and_count(errors, mask, averaging)
+    if averaging == "channel":
+        yield from ((f"{name} of {i}", *sums) for i, sums in enumerate(zip(totals, counts, strict=True)))
+    else:
+        yield name, totals, counts
 
 
 def _rounding(channel: Variable) -> float:

@@ -8,10 +8,15 @@ from lightning_njode.core import Averaging
 
 
 def sum_and_count(errors: Tensor, mask: Tensor, averaging: Averaging = "entry") -> tuple[Tensor, Tensor]:
-    """The numerator and denominator of the mean of `errors` [B, Q, D] under `mask`. See `Schema`."""
+    """The numerator and denominator of the mean of `errors` [B, Q, D] under `mask`. See `Schema`.
+
+    Averaging by channel gives them for each, [D].
+    """
     totals, counts = torch.where(mask, errors, 0).double().sum(1), mask.sum(1)
     if averaging == "entry":
         return totals.sum(), counts.sum()
+    if averaging == "channel":
+        return totals.sum(0), counts.sum(0)
     if averaging == "series":
         return (totals.sum(1) / counts.sum(1).clamp(min=1)).sum(), counts.any(1).sum()
     return (totals / counts.clamp(min=1)).sum(), counts.new_tensor(counts.numel())

@@ -5,7 +5,7 @@ from lightning_njode.datamodules.base import SeriesDataModule, fit_schema
 from lightning_njode.datamodules.mimic.module import MimicDosingDataModule
 from lightning_njode.datamodules.mocap import MocapDataModule
 from lightning_njode.datamodules.order_book.module import OrderBookDataModule
-from lightning_njode.datamodules.physionet import PhysioNetDataModule
+from lightning_njode.datamodules.physionet.module import PhysioNetDataModule
 from lightning_njode.datamodules.synthetic.control import ControlDataModule
 from lightning_njode.datamodules.synthetic.lotka_volterra import LotkaVolterraDataModule
 from lightning_njode.datamodules.synthetic.module import SyntheticDataModule

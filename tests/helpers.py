@@ -22,13 +22,18 @@ from lightning_njode import (
     fit,
 )
 from lightning_njode.models import (
+    CRU,
+    LSTM,
+    ODERNN,
     AnchoredEnsemble,
     AnchoredPDNJODE,
     DirectNJ,
     Inputs,
+    LatentODE,
     Objective,
     PDNJODEClassifier,
     Signature,
+    SparsePDNJODE,
 )
 
 ROOT = Path(__file__).parent.parent
@@ -53,12 +58,18 @@ MODELS = {
     ),
     "anchored": lambda: AnchoredPDNJODE(width=8, inputs=RICH, signature=Signature(memory=0.5)),
     "ensemble": lambda: AnchoredEnsemble(width=8, members=2, fast=False),
+    "sparse": lambda: SparsePDNJODE(**SMALL, head_inputs=5, head_width=4),
     "classifier": lambda: PDNJODEClassifier(**SMALL, trend_windows=(3,)),
     "direct": lambda: DirectNJ(width=8),
     "last_value": LastValue,
     "nesde": lambda: NESDE(complex_pairs=1),
     "nesde_refreshed": lambda: NESDE(refresh=0.15, stable=False),
     "gru_ode_bayes": lambda: GRUODEBayes(hidden_size=8, **SMALL),
+    "ode_rnn": lambda: ODERNN(hidden_size=6, **SMALL, clip=0.8),
+    "latent_ode": lambda: LatentODE(hidden_size=6, latent_size=4, **SMALL),
+    "cru": lambda: CRU(latent_size=2, bases=2, **SMALL),
+    "lstm": lambda: LSTM(hidden_size=6, width=8),
+    "nsde_anchored": lambda: DeterministicNSDE(**SMALL, form="anchored"),
     "nsde": lambda: DeterministicNSDE(**SMALL, diffusion="full"),
     "nsde_latent": lambda: DeterministicNSDE(**SMALL, form="latent", inference="linearised"),
     "nsde_augmented": lambda: DeterministicNSDE(**SMALL, form="augmented"),

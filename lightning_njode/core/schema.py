@@ -13,7 +13,7 @@ from lightning_njode.core.forecast import Forecast
 from lightning_njode.core.seasons import Season
 from lightning_njode.core.tensors import constant
 
-Averaging = Literal["entry", "series", "cell"]
+Averaging = Literal["entry", "series", "cell", "channel"]
 _GROUPS = ("channels", "controls", "doses", "context", "known")
 
 
@@ -42,7 +42,7 @@ class Schema:
         time_unit: The span of data time that a model counts as 1. Step sizes are in this unit.
         partial: Whether a row may observe some channels and not others.
         averaging: How the data set's protocol averages errors: pooled over entries, within each series
-            first, or within each (series, channel) cell first, with empty cells counted as zero.
+            first, within each (series, channel) cell first with empty cells as zero, or within each channel first.
         longest_gap: The longest time between rows, so that a model can refuse it before training.
         table: How to read further tables like the training one.
         known: What is known ahead, and acts on its own row.

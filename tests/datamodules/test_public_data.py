@@ -29,6 +29,8 @@ from lightning_njode.datamodules import (
 from lightning_njode.datamodules.base.storage import cached
 from lightning_njode.datamodules.mimic import files as mimic_files
 from lightning_njode.datamodules.order_book.files import read_order_book
+from lightning_njode.datamodules.physionet.files import read_lines
+from lightning_njode.datamodules.physionet.protocols import hourly_rows
 from lightning_njode.datamodules.ushcn.files import read_state_files
 from lightning_njode.datamodules.ushcn.module import published_split, read_benchmark
 
@@ -78,13 +80,36 @@ def test_physionet_check_values():
     )
 
 
+@needs_data
+def test_physionet_hourly_check_values():
+    lines = read_lines([DATA / f"physionet2012/set-{letter}.tar.gz" for letter in "abc"], by_id=True)
+    owners, _, table = hourly_rows(lines)
+    assert (len(set(owners)), len(table), np.isfinite(table).sum()) == (11_981, 526_841, 3_790_749)
+    data = PhysioNetDataModule(str(DATA / "physionet2012"), protocol="hourly", eval_batch_size=2000)
+    test = data.splits["test"]
+    assert test.static["ids"][:3].tolist() == [142390, 134609, 154483]
+    assert test.targets.columns["mask"][test.targets.rows()].sum() == 35_725
+    assert [len(split) for split in data.splits.values()] == [8146, 2037, 1798]
+    assert last_value_scores(data)["test/last_value_mse"] == pytest.approx(0.4207, abs=5e-5)
+
+
+@needs_data
+def test_physionet_day_check_values():
+    data = PhysioNetDataModule(str(DATA / "physionet2012"), protocol="day")
+    test = data.splits["test"]
+    assert test.static["ids"][:3].tolist() == [137448, 148956, 136914]
+    assert test.targets.columns["mask"][test.targets.rows()].sum() == 462_494
+    assert [len(split) for split in data.splits.values()] == [7200, 2400, 2400]
+    assert last_value_scores(data)["test/last_value_mse"] == pytest.approx(6.40e-3, abs=5e-6)
+
+
 RECORD = "Time,Parameter,Value\n00:00,RecordID,1\n00:00,pH,7\n01:00,HR,60\n01:00,HR,1.0e+02\n02:00,,3\n48:00,HR,{}\n"
 
 
-def physionet_archive():
+def physionet_archive(numbers=range(10)):
     buffer = io.BytesIO()
     with tarfile.open(fileobj=buffer, mode="w:gz") as archive:
-        for number in range(10):
+        for number in numbers:
             member, content = tarfile.TarInfo(f"set/{100 + number}.txt"), RECORD.format(160).encode()
             member.size = len(content)
             archive.addfile(member, io.BytesIO(content))
@@ -113,6 +138,20 @@ def test_physionet_downloads_once_and_reads_a_folder_alike(server, cache, tmp_pa
     (tmp_path / "set-a/100.txt").write_text(RECORD.format("high"))
     with pytest.raises(InputError, match=r"100\.txt, line 7"):
         PhysioNetDataModule(str(tmp_path)).setup()
+
+
+def test_physionet_can_be_split_in_the_archives_order(cache, tmp_path):
+    ids = np.r_[104, 101, 103, 100, 102, 109:104:-1]
+    for name, numbers in (("set-a", ids[:5]), ("set-b", ids[5:])):
+        (tmp_path / f"{name}.tar.gz").write_bytes(physionet_archive(numbers - 100))
+    tested = np.random.RandomState(42).permutation(10)[:2]
+    for order, expected in (("archive", ids), ("id", np.sort(ids))):
+        test = PhysioNetDataModule(str(tmp_path), order=order).splits["test"]
+        assert test.static["ids"].tolist() == expected[tested].tolist()
+    (tmp_path / "set-a.tar.gz").unlink()
+    (tmp_path / "set-a").mkdir()
+    with pytest.raises(InputError, match="only the archive knows its order"):
+        PhysioNetDataModule(str(tmp_path), order="archive").setup()
 
 
 def test_a_stale_or_damaged_cache_is_rebuilt(cache, tmp_path):

@@ -7,6 +7,7 @@ from lightning_njode.models.base.networks import MLP, Activation, Concatenating,
 from lightning_njode.models.base.optimization import Optimization
 from lightning_njode.models.base.options import Options
 from lightning_njode.models.base.recurring import plain_autograd, unhooked
+from lightning_njode.models.base.shares import shares
 from lightning_njode.models.base.timeline import Events, Position, Timeline, check_times, require_reachable
 from lightning_njode.models.base.withholding import Withholding
 
@@ -31,5 +32,6 @@ __all__ = [
     "plain_autograd",
     "require_reachable",
     "seeking_lr",
+    "shares",
     "unhooked",
 ]

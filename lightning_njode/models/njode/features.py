@@ -22,11 +22,12 @@ class Known(NamedTuple):
     jump: Tensor  # [E, jump_size]: mask, times, then the shared inputs
     last: Tensor  # [E, D], each channel's last value
     carried: dict[str, Tensor]  # the running summaries after each series' last event
+    per_channel: Tensor  # [E, summaries, D], the part of the shared inputs that each channel has of its own
 
 
 @dataclass(frozen=True)
 class Features:
-    """The shared inputs are the signature, channel times, averages and covariates, in that order."""
+    """The shared inputs are the signature, channel times, averages, volatilities and covariates, in that order."""
 
     inputs: Inputs
     signature: Signature
@@ -52,6 +53,11 @@ class Features:
         return len(self.schema.channels) * self.masked + times + self._shared_size
 
     @property
+    def per_channel_size(self) -> int:
+        inputs = self.inputs
+        return inputs.channel_times + len(inputs.averages) + bool(inputs.averages) + 2 * inputs.volatility
+
+    @property
     def _path_channels(self) -> list[int]:
         chosen = self.signature.channels
         channels = enumerate(self.schema.channels)
@@ -63,8 +69,8 @@ class Features:
 
     @property
     def _shared_size(self) -> int:
-        per_channel = self.inputs.channel_times + len(self.inputs.averages) + bool(self.inputs.averages)
-        return self._signature_size + per_channel * len(self.schema.channels) + self.schema.covariate_size
+        own = self.per_channel_size * len(self.schema.channels)
+        return self._signature_size + own + self.schema.covariate_size
 
     def __call__(self, events: Events, values: Tensor, carried: dict[str, Tensor] | None = None) -> Known:
         """`values` [E, D] are the events' values as they are fed in."""
@@ -76,11 +82,16 @@ class Features:
             shared.append((scan.age[..., None] - scan.keep("seen", seen)).tanh().to(values))
         if self.inputs.averages:
             shared += [scan.filled, *_deviations(scan, self.inputs.averages)]
+        if self.inputs.volatility:
+            shared += _volatility(scan)
         shared = [*map(events.flat, shared), events.covariates]
         ages = [age] * self.inputs.age
         times = [*ages, events.gap[:, None].to(values).asinh()] * self.inputs.jump_times
         jump = torch.cat([*[events.mask.to(values)] * self.masked, *times, *shared], -1)
-        return Known(torch.cat([*ages, *shared], -1), jump, events.flat(scan.filled), scan.kept)
+        field, first = torch.cat([*ages, *shared], -1), self.inputs.age + self._signature_size
+        own = field[:, first : self.field_size - self.schema.covariate_size]
+        own = own.unflatten(1, (self.per_channel_size, values.shape[-1]))
+        return Known(field, jump, events.flat(scan.filled), scan.kept, own)
 
     def _signature(self, scan: "_Scan") -> Tensor:
         channels, options = self._path_channels, self.signature
@@ -135,6 +146,14 @@ def _deviations(scan: _Scan, counts: tuple[float, ...]) -> tuple[Tensor, ...]:
     start = scan.carried.get("averages", torch.zeros_like(terms[:, 0]))
     total, weight = scan.keep("averages", accumulate(terms, start, decay)).unbind(2)  # [B, E, counts, D]
     return (scan.filled[:, :, None] - total / weight.clamp(min=1)).unbind(2)
+
+
+def _volatility(scan: _Scan) -> list[Tensor]:
+    """Each channel's mean absolute step, and 1 / the root of one more than its number of values."""
+    counts = scan.keep("counts", accumulate(scan.mask.to(scan.values), scan.start("counts")))
+    steps = (scan.filled - previous(scan.filled, scan.start("filled"))).abs() * (counts > 1)
+    travelled = scan.keep("travelled", accumulate(steps, scan.start("travelled")))
+    return [travelled / (counts - 1).clamp(min=1), (counts + 1).rsqrt()]
 
 
 def _require_room(dimension: int, level: int, copies: int) -> None:

@@ -23,7 +23,7 @@ from lightning_njode.models.njode.cell import Arrivals, Cell, Outputs, Wiring
 from lightning_njode.models.njode.features import Features, Known
 from lightning_njode.models.njode.objective import Loss
 from lightning_njode.models.njode.options import Architecture, Inputs, Objective, Signature
-from lightning_njode.numerics import STAGES, Solver, laws
+from lightning_njode.numerics import STAGES, Schedule, Solver, State, laws
 
 _SMALLEST_STD = 1e-4
 
@@ -188,16 +188,26 @@ class NJODE(Filter):
         return Sweep(mean * started, variance, {"state": outputs.final, "summaries": known.carried}, knots)
 
     def run(self, timeline: Timeline, memory: Memory | None = None) -> tuple[Outputs, Known]:
-        """The recurrence itself, by the fast path where it applies."""
+        """The recurrence itself."""
+        arrivals, known = self.arrivals(timeline, memory)
+        return self.integrate(
+            timeline.schedule(self.step_size), arrivals, memory["state"] if memory else None
+        ), known
+
+    def arrivals(self, timeline: Timeline, memory: Memory | None = None) -> tuple[Arrivals, Known]:
         events, clip, cell = timeline.events, self.inputs.clip, self.cell
         values = events.values if clip is None else events.values.clamp(-clip, clip)
         known = self.features(events, values, memory["summaries"] if memory else None)
         missing = (~events.mask & ~events.first[:, None]).to(values)
-        arrivals = Arrivals(values, missing, cell.jump.prepare(known.jump), cell.field.prepare(known.field))
-        schedule = timeline.schedule(self.step_size)
-        if self.fast and memory is None and fast.applies(cell, arrivals):
-            return fast.run(cell, schedule, arrivals), known
-        return cell(schedule, arrivals, memory["state"] if memory else None), known
+        return Arrivals(
+            values, missing, cell.jump.prepare(known.jump), cell.field.prepare(known.field)
+        ), known
+
+    def integrate(self, schedule: Schedule, arrivals: Arrivals, initial: State | None = None) -> Outputs:
+        """By the fast path where it applies."""
+        if self.fast and initial is None and fast.applies(self.cell, arrivals):
+            return fast.run(self.cell, schedule, arrivals)
+        return self.cell(schedule, arrivals, initial)
 
     @property
     def _modelled(self) -> Schema:

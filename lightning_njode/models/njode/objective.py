@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from lightning_njode.core import Schema
-from lightning_njode.models.base import Timeline
+from lightning_njode.models.base import Timeline, shares
 from lightning_njode.models.njode.options import Objective
 from lightning_njode.numerics import forward_fill, laws
 
 _ROOT_GUARD = 1e-10  # keeps the square root differentiable at zero
-_QUANTILE_WEIGHT = 10.0  # which makes their loss about as large as the deviation's
+QUANTILE_WEIGHT = 10.0  # which makes their loss about as large as the deviation's
 
 
 class Loss:
@@ -47,7 +47,7 @@ class Loss:
 
     def of_quantiles(self, before: Tensor, error_quantiles: Tensor) -> Tensor:
         return (
-            _QUANTILE_WEIGHT
+            QUANTILE_WEIGHT
             * (self.before * laws.quantile_loss(error_quantiles, self.x - before.detach())).sum()
         )
 
@@ -57,22 +57,12 @@ def _weights(options: Objective, timeline: Timeline, counted: Tensor, schema: Sc
     fed = timeline.event[:, None]
     importance = torch.where(fed, entries * options.fed_weight, entries)
     if options.weighting == "score":
-        units = schema.per_channel("scale", entries) ** 2 * schema.per_channel("scored", entries)
-        shares = _shares(timeline, entries * fed, schema) + _shares(timeline, entries * ~fed, schema)
-        return importance * shares * units / units.mean()
+        apart = (shares(entries * part, timeline.series, len(timeline), schema) for part in (fed, ~fed))
+        return importance * sum(apart)
     rows = entries.amax(-1, keepdim=True)
     if options.weighting == "row":
         return importance / rows.sum().clamp(min=1)
     return importance / (len(timeline) * timeline.per_series(rows).clamp(min=1)[timeline.series])
-
-
-def _shares(timeline: Timeline, entries: Tensor, schema: Schema) -> Tensor:
-    """Each entry's share of the data set's average."""
-    if schema.averaging == "entry":
-        return entries / entries.sum().clamp(min=1)
-    counts = timeline.per_series(entries)
-    counts = counts.sum(-1, keepdim=True) if schema.averaging == "series" else counts
-    return entries / (counts.numel() * counts.clamp(min=1)[timeline.series])
 
 
 def _last_values(timeline: Timeline) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,11 @@
+# PD-NJ-ODE for PhysioNet's three protocols.
+model:
+  class_path: lightning_njode.models.SparsePDNJODE
+  init_args:
+    hidden_size: 64
+    width: 64
+    depth: 1
+    activation: silu
+    dropout: 0.1
+    signature: {channels: [GCS, HR, FiO2], compress: true}
+    optimization: {lr: 0.005, weight_decay: 0.3}

@@ -1,0 +1,13 @@
+extends: _data.yaml
+model:
+  class_path: lightning_njode.models.LatentODE
+  init_args:
+    latent_size: 6
+    kl_weight: 0.001
+    solver: midpoint
+    step_size: 0.2
+    optimization: {lr: 0.02, weight_decay: 0.05}
+data:
+  init_args: {batch_size: 50}
+monitor: val/mse
+trainer: {max_epochs: 40, check_val_every_n_epoch: 10}

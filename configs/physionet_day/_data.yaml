@@ -1,0 +1,3 @@
+extends: physionet/_data.yaml
+data:
+  init_args: {protocol: day}

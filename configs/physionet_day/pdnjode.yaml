@@ -1,0 +1,5 @@
+extends: [_sparse, _data.yaml]
+model:
+  init_args:
+    origins: {within: [0.2, 0.7]}
+trainer: {max_epochs: 8}

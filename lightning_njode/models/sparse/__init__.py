@@ -1,0 +1,1 @@
+"""PD-NJ-ODE for many channels, of which a row measures few."""
