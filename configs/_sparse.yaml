@@ -8,4 +8,4 @@ model:
     activation: silu
     dropout: 0.1
     signature: {channels: [GCS, HR, FiO2], compress: true}
-    optimization: {lr: 0.005, weight_decay: 0.3}
+    optimization: {lr: 0.01, weight_decay: 0.3}

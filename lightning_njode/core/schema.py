@@ -32,6 +32,7 @@ class Variable:
     # For a channel with censored values: the mean and deviation of all its values, or of their logarithms if `skewed`.
     marginal: tuple[float, float] | None = None
     skewed: bool = False
+    size: int | None = None  # the number of training values
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,8 @@ from lightning_njode.configs import bundled_names
 
 REAL = {
     "physionet": "physionet2012",
+    "physionet_hourly": "physionet2012",
+    "physionet_day": "physionet2012",
     "ushcn": "ushcn/state17_ME.txt.gz",
     "lob": "lob",
     "mocap": "mocap35",

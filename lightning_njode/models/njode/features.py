@@ -22,12 +22,11 @@ class Known(NamedTuple):
     jump: Tensor  # [E, jump_size]: mask, times, then the shared inputs
     last: Tensor  # [E, D], each channel's last value
     carried: dict[str, Tensor]  # the running summaries after each series' last event
-    per_channel: Tensor  # [E, summaries, D], the part of the shared inputs that each channel has of its own
 
 
 @dataclass(frozen=True)
 class Features:
-    """The shared inputs are the signature, channel times, averages, volatilities and covariates, in that order."""
+    """The shared inputs are the signature, channel times, averages and covariates, in that order."""
 
     inputs: Inputs
     signature: Signature
@@ -53,11 +52,6 @@ class Features:
         return len(self.schema.channels) * self.masked + times + self._shared_size
 
     @property
-    def per_channel_size(self) -> int:
-        inputs = self.inputs
-        return inputs.channel_times + len(inputs.averages) + bool(inputs.averages) + 2 * inputs.volatility
-
-    @property
     def _path_channels(self) -> list[int]:
         chosen = self.signature.channels
         channels = enumerate(self.schema.channels)
@@ -69,31 +63,26 @@ class Features:
 
     @property
     def _shared_size(self) -> int:
-        own = self.per_channel_size * len(self.schema.channels)
-        return self._signature_size + own + self.schema.covariate_size
+        per_channel = self.inputs.channel_times + len(self.inputs.averages) + bool(self.inputs.averages)
+        return self._signature_size + per_channel * len(self.schema.channels) + self.schema.covariate_size
 
     def __call__(self, events: Events, values: Tensor, carried: dict[str, Tensor] | None = None) -> Known:
         """`values` [E, D] are the events' values as they are fed in."""
-        scan = _Scan(events, values, carried or {})
+        scan = Scan(events, values, carried or {})
         age = events.flat(scan.age)[:, None].to(values)
         shared = [self._signature(scan)] if self.level else []
         if self.inputs.channel_times:
             seen = forward_fill(scan.age[..., None].expand_as(scan.mask), scan.mask, scan.start("seen", -1e9))
             shared.append((scan.age[..., None] - scan.keep("seen", seen)).tanh().to(values))
         if self.inputs.averages:
-            shared += [scan.filled, *_deviations(scan, self.inputs.averages)]
-        if self.inputs.volatility:
-            shared += _volatility(scan)
+            shared += [scan.filled, *deviations(scan, self.inputs.averages)]
         shared = [*map(events.flat, shared), events.covariates]
         ages = [age] * self.inputs.age
         times = [*ages, events.gap[:, None].to(values).asinh()] * self.inputs.jump_times
         jump = torch.cat([*[events.mask.to(values)] * self.masked, *times, *shared], -1)
-        field, first = torch.cat([*ages, *shared], -1), self.inputs.age + self._signature_size
-        own = field[:, first : self.field_size - self.schema.covariate_size]
-        own = own.unflatten(1, (self.per_channel_size, values.shape[-1]))
-        return Known(field, jump, events.flat(scan.filled), scan.kept, own)
+        return Known(torch.cat([*ages, *shared], -1), jump, events.flat(scan.filled), scan.kept)
 
-    def _signature(self, scan: "_Scan") -> Tensor:
+    def _signature(self, scan: "Scan") -> Tensor:
         channels, options = self._path_channels, self.signature
         _require_room(len(channels) + 1, self.level, 4 * scan.gap.numel())
         gap = scan.gap[..., None].to(scan.filled)
@@ -116,7 +105,7 @@ class Features:
         return terms.asinh() if options.compress else terms
 
 
-class _Scan:
+class Scan:
     """Events padded to [B, E, ...]. Padding changes no summary, so the last column is the final one."""
 
     def __init__(self, events: Events, values: Tensor, carried: dict[str, Tensor]) -> None:
@@ -138,7 +127,7 @@ class _Scan:
         return summary
 
 
-def _deviations(scan: _Scan, counts: tuple[float, ...]) -> tuple[Tensor, ...]:
+def deviations(scan: Scan, counts: tuple[float, ...]) -> tuple[Tensor, ...]:
     """Each channel's last value minus its exponentially weighted average over each of `counts`."""
     mask = scan.mask.to(scan.values)
     terms = torch.stack([scan.values, mask], 2)[:, :, :, None].expand(-1, -1, -1, len(counts), -1)
@@ -146,14 +135,6 @@ def _deviations(scan: _Scan, counts: tuple[float, ...]) -> tuple[Tensor, ...]:
     start = scan.carried.get("averages", torch.zeros_like(terms[:, 0]))
     total, weight = scan.keep("averages", accumulate(terms, start, decay)).unbind(2)  # [B, E, counts, D]
     return (scan.filled[:, :, None] - total / weight.clamp(min=1)).unbind(2)
-
-
-def _volatility(scan: _Scan) -> list[Tensor]:
-    """Each channel's mean absolute step, and 1 / the root of one more than its number of values."""
-    counts = scan.keep("counts", accumulate(scan.mask.to(scan.values), scan.start("counts")))
-    steps = (scan.filled - previous(scan.filled, scan.start("filled"))).abs() * (counts > 1)
-    travelled = scan.keep("travelled", accumulate(steps, scan.start("travelled")))
-    return [travelled / (counts - 1).clamp(min=1), (counts + 1).rsqrt()]
 
 
 def _require_room(dimension: int, level: int, copies: int) -> None:

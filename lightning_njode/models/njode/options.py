@@ -24,7 +24,6 @@ class Inputs(Options):
             happens just after an observation.
         averages: For each n here, both networks see each channel's last value minus its average over
             roughly its last n observations. Any entry also adds the last values themselves.
-        volatility: Both networks see each channel's mean absolute step, and how few values it has had.
         clip: Limit the scaled observations that are fed in to this size. Targets are left alone.
     """
 
@@ -38,7 +37,6 @@ class Inputs(Options):
     decays: tuple[float, ...] = ()
     averages: tuple[float, ...] = ()
     clip: float | None = None
-    volatility: bool = False
 
     def __post_init__(self) -> None:
         require_choice("inputs.last", self.last, ("observation", "output"))

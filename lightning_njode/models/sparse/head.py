@@ -1,49 +1,90 @@
 """A small network for each channel, evaluated only at the entries that are asked for."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import silu, softplus
 
+from lightning_njode.models.sparse.summaries import LEVELS, SUMMARIES, clock
 from lightning_njode.numerics import laws
 
 _SMALLEST_STD = 1e-3
 _TERM_GAIN = 0.3
+_MESSAGE = 8  # numbers that a channel tells the others
+
+
+class Entries(NamedTuple):
+    """The M values that are asked for, sorted by channel."""
+
+    channels: Tensor  # [M]
+    origins: Tensor  # [M], which of the given summaries each is forecast from
+    leads: Tensor  # [M], the time since that origin
+    counts: list[int]  # for each channel
 
 
 class ChannelLinear(nn.Module):
-    """Weights that all channels share, plus each one's own. Weight decay thus leaves a rare channel like the others."""
+    """Weights that all channels share, plus each one's own, which learn at its `freedom` [D] times the usual pace."""
 
-    def __init__(self, channels: int, inputs: int, outputs: int, gain: float = 1.0) -> None:
+    freedom: Tensor
+
+    def __init__(self, freedom: Tensor, inputs: int, outputs: int, gain: float = 1.0) -> None:
         super().__init__()
+        self.register_buffer("freedom", freedom[:, None, None].clone())
         self.shared = nn.Parameter(gain * torch.randn(inputs, outputs) / inputs**0.5)
-        self.own = nn.Parameter(torch.zeros(channels, inputs, outputs))
+        self.own = nn.Parameter(torch.zeros(len(freedom), inputs, outputs))
         self.shared_bias = nn.Parameter(torch.zeros(outputs))
-        self.own_bias = nn.Parameter(torch.zeros(channels, outputs))
+        self.own_bias = nn.Parameter(torch.zeros(len(freedom) * outputs))  # flat, and so without weight decay
 
-    def forward(self, x: Tensor, counts: list[int]) -> Tensor:
-        """`x` [M, inputs] is sorted by channel, and `counts` says how many entries each has."""
-        layers = zip(self.shared_bias + self.own_bias, x.split(counts), self.shared + self.own, strict=True)
-        return torch.cat([torch.addmm(*layer) for layer in layers])
+    def forward(self, x: Tensor, counts: list[int] | None = None) -> Tensor:
+        """`x` is [D, rows, inputs], or else [M, inputs] with `counts` entries of one channel after another."""
+        weights = self.shared + self.freedom * self.own
+        biases = self.shared_bias + self.own_bias.view(len(weights), -1)
+        if counts is None:
+            return torch.baddbmm(biases[:, None], x, weights)
+        return torch.cat(
+            [torch.addmm(*layer) for layer in zip(biases, x.split(counts), weights, strict=True)]
+        )
 
 
 class Head(nn.Module):
-    """From the state and a channel's own summaries to coefficients on its levels, and to the law of the error."""
+    """Gives coefficients on a channel's earlier levels, and the law of the error.
 
-    def __init__(
-        self, channels: int, state: int, summaries: int, levels: int, width: int, spreads: int
-    ) -> None:
+    It sees the ODE's state, the channel's own summaries, and a weighted sum of all channels' messages.
+    """
+
+    def __init__(self, freedom: Tensor, state: int, width: int, spreads: int) -> None:
         super().__init__()
-        self.hidden = ChannelLinear(channels, state + summaries, width)
-        self.output = ChannelLinear(channels, width, 1 + levels + spreads, gain=0.1)
+        self.message = ChannelLinear(freedom, SUMMARIES, _MESSAGE)
+        self.listening = nn.Linear(len(freedom), len(freedom), bias=False)
+        self.first = ChannelLinear(freedom, state + SUMMARIES + _MESSAGE + 2, width)
+        self.second = ChannelLinear(freedom, width, width)
+        self.output = ChannelLinear(freedom, width, 1 + LEVELS + spreads, gain=0.1)
 
     def forward(
-        self, state: Tensor, summaries: Tensor, levels: Tensor, counts: list[int]
+        self, state: Tensor, summaries: Tensor, entries: Entries
     ) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        """The mean [M] and, as far as they are wanted, the error's deviation [M] and quantiles [M, levels]."""
-        hidden = nn.functional.silu(self.hidden(torch.cat([state, summaries], 1), counts))
-        count = levels.shape[1]
-        change, weights, std, bends = self.output(hidden, counts).tensor_split([1, 1 + count, 2 + count], 1)
-        mean = change[:, 0] + ((1 / count + _TERM_GAIN * weights) * levels).sum(1)
+        """The mean [M] and, as far as they are wanted, the error's deviation [M] and quantiles [M, levels].
+
+        `state` is [M, state], and `summaries` are [origins, D, SUMMARIES].
+        """
+        (channels, origins, leads, counts), own = entries, summaries[entries.origins, entries.channels]
+        messages = silu(self.message(_tamed(summaries).transpose(0, 1)))
+        heard = torch.tensordot(self.listening.weight, messages, 1).flatten(0, 1)
+        heard = heard.index_select(0, channels * len(summaries) + origins)
+        leads = leads[:, None].to(state)
+        clocks = clock(torch.cat([leads, leads + own[:, -1:]], 1))
+        hidden = silu(self.first(torch.cat([state, _tamed(own), heard, clocks], 1), counts))
+        hidden = hidden + silu(self.second(hidden, counts))
+        change, weights, std, bends = self.output(hidden, counts).tensor_split([1, 1 + LEVELS, 2 + LEVELS], 1)
+        levels = torch.cat([own[:, :1], own[:, :1] - own[:, 1:LEVELS]], 1)
+        mean = change[:, 0] + ((1 / LEVELS + _TERM_GAIN * weights) * levels).sum(1)
         if not std.shape[1]:
             return mean, None, None
-        std = nn.functional.softplus(std) + _SMALLEST_STD
+        std = softplus(std) + _SMALLEST_STD
         return mean, std[:, 0], std.detach() * laws.bent(bends) if bends.shape[1] else None
+
+
+def _tamed(summaries: Tensor) -> Tensor:
+    """Close to the summary where that is small, and to its root where it is large."""
+    return summaries * (1 + summaries.abs()).rsqrt()
