@@ -68,21 +68,21 @@ class Features:
 
     def __call__(self, events: Events, values: Tensor, carried: dict[str, Tensor] | None = None) -> Known:
         """`values` [E, D] are the events' values as they are fed in."""
-        scan = Scan(events, values, carried or {})
+        scan = _Scan(events, values, carried or {})
         age = events.flat(scan.age)[:, None].to(values)
         shared = [self._signature(scan)] if self.level else []
         if self.inputs.channel_times:
             seen = forward_fill(scan.age[..., None].expand_as(scan.mask), scan.mask, scan.start("seen", -1e9))
             shared.append((scan.age[..., None] - scan.keep("seen", seen)).tanh().to(values))
         if self.inputs.averages:
-            shared += [scan.filled, *deviations(scan, self.inputs.averages)]
+            shared += [scan.filled, *_deviations(scan, self.inputs.averages)]
         shared = [*map(events.flat, shared), events.covariates]
         ages = [age] * self.inputs.age
         times = [*ages, events.gap[:, None].to(values).asinh()] * self.inputs.jump_times
         jump = torch.cat([*[events.mask.to(values)] * self.masked, *times, *shared], -1)
         return Known(torch.cat([*ages, *shared], -1), jump, events.flat(scan.filled), scan.kept)
 
-    def _signature(self, scan: "Scan") -> Tensor:
+    def _signature(self, scan: "_Scan") -> Tensor:
         channels, options = self._path_channels, self.signature
         _require_room(len(channels) + 1, self.level, 4 * scan.gap.numel())
         gap = scan.gap[..., None].to(scan.filled)
@@ -105,7 +105,7 @@ class Features:
         return terms.asinh() if options.compress else terms
 
 
-class Scan:
+class _Scan:
     """Events padded to [B, E, ...]. Padding changes no summary, so the last column is the final one."""
 
     def __init__(self, events: Events, values: Tensor, carried: dict[str, Tensor]) -> None:
@@ -127,7 +127,7 @@ class Scan:
         return summary
 
 
-def deviations(scan: Scan, counts: tuple[float, ...]) -> tuple[Tensor, ...]:
+def _deviations(scan: _Scan, counts: tuple[float, ...]) -> tuple[Tensor, ...]:
     """Each channel's last value minus its exponentially weighted average over each of `counts`."""
     mask = scan.mask.to(scan.values)
     terms = torch.stack([scan.values, mask], 2)[:, :, :, None].expand(-1, -1, -1, len(counts), -1)

@@ -68,7 +68,8 @@ class Head(nn.Module):
 
         `state` is [M, state], and `summaries` are [origins, D, SUMMARIES].
         """
-        (channels, origins, leads, counts), own = entries, summaries[entries.origins, entries.channels]
+        channels, origins, leads, counts = entries
+        own = summaries.flatten(0, 1).index_select(0, origins * len(counts) + channels)
         messages = silu(self.message(_tamed(summaries).transpose(0, 1)))
         heard = torch.tensordot(self.listening.weight, messages, 1).flatten(0, 1)
         heard = heard.index_select(0, channels * len(summaries) + origins)

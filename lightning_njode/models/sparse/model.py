@@ -9,16 +9,15 @@ from torch import Tensor
 from lightning_njode.core import Batch, Schema, require_choice, require_positive
 from lightning_njode.models.base import Memory, Sweep, Timeline, require_reachable, shares
 from lightning_njode.models.njode.cell import Arrivals, Cell, Wiring
-from lightning_njode.models.njode.features import Scan
 from lightning_njode.models.njode.model import PDNJODE
 from lightning_njode.models.njode.objective import QUANTILE_WEIGHT
 from lightning_njode.models.njode.options import Architecture, Inputs
 from lightning_njode.models.sparse.head import Entries, Head
 from lightning_njode.models.sparse.origins import Origins, last_events
-from lightning_njode.models.sparse.summaries import SUMMARIES, summarise
+from lightning_njode.models.sparse.summaries import Summaries, summarise
 from lightning_njode.numerics import Schedule, laws
 
-_INPUTS = Inputs(squash=False, channel_times=True, averages=(5, 30), clip=10)
+_INPUTS = Inputs(squash=False, channel_times=True, averages=(10,), clip=10)
 _ARCHITECTURE = Architecture(jump_residual=False, readout_residual=False, readout_depth=0)
 
 
@@ -84,7 +83,7 @@ class SparsePDNJODE(PDNJODE):
         scored, (used, owner) = timeline.scored[rows], origins.unique_consecutive(return_inverse=True)
         channels, pairs = scored.T.nonzero(as_tuple=True)
         state = self._branch_off(timeline, used, owner, leads).index_select(0, pairs)
-        summaries = timeline.events.flat(summarise(self._scan(timeline, None))).index_select(0, used)
+        summaries = self._summaries(timeline, None).at(len(timeline) + used)
         entries = Entries(channels, owner[pairs], leads[pairs], scored.sum(0).tolist())
         mean, std, quantiles = self.head(state, summaries, entries)
         errors = timeline.values[rows[pairs], channels] - mean
@@ -113,10 +112,8 @@ class SparsePDNJODE(PDNJODE):
 
     def sweep(self, timeline: Timeline, memory: Memory | None = None) -> Sweep:
         outputs, known = self.run(timeline, memory)
-        scan, channels = self._scan(timeline, memory), len(self.schema.channels)
-        own = timeline.events.flat(summarise(scan))
-        own = torch.cat([memory["own"] if memory else own.new_zeros(len(timeline), channels, SUMMARIES), own])
-        (anchors, last), asked = timeline.schedule(None).anchors(), timeline.queries.flatten()
+        summaries, channels = self._summaries(timeline, memory), len(self.schema.channels)
+        anchors, asked = timeline.schedule(None).anchors()[0], timeline.queries.flatten()
         used, owner = anchors[asked].unique(return_inverse=True)
         entries = Entries(
             torch.arange(channels, device=asked.device).repeat_interleave(len(asked)),
@@ -124,7 +121,9 @@ class SparsePDNJODE(PDNJODE):
             timeline.elapsed[asked].repeat(channels),
             [len(asked)] * channels,
         )
-        mean, std, quantiles = self.head(outputs.before[asked].repeat(channels, 1), own[used], entries)
+        mean, std, quantiles = self.head(
+            outputs.before[asked].repeat(channels, 1), summaries.at(used), entries
+        )
 
         def on_rows(said: Tensor, prior: Tensor | float) -> Tensor:
             """[D * Q, ...] to [N, D, ...], with the training data's law before a series' first event."""
@@ -133,16 +132,16 @@ class SparsePDNJODE(PDNJODE):
             rows = said.new_zeros(len(anchors), *laid_out.shape[1:])
             return rows.index_put_((asked,), laid_out.where(started, prior))
 
-        memory = {"state": outputs.final, "summaries": known.carried, "scan": scan.kept, "own": own[last]}
+        memory = {"state": outputs.final, "summaries": known.carried, "own": summaries.carried}
         if quantiles is None:
             return Sweep(on_rows(mean, 0), None if std is None else on_rows(std**2, 1), memory)
         variance, normal = laws.moments(quantiles)[1], laws.bent(mean.new_zeros(len(laws.LEVELS)))
         return Sweep(on_rows(mean, 0), on_rows(variance, 1), memory, on_rows(quantiles, normal))
 
-    def _scan(self, timeline: Timeline, memory: Memory | None) -> Scan:
+    def _summaries(self, timeline: Timeline, memory: Memory | None) -> Summaries:
         events, clip = timeline.events, self.inputs.clip
         values = events.values if clip is None else events.values.clamp(-clip, clip)
-        return Scan(events, values, memory["scan"] if memory else {})
+        return summarise(events, values, memory["own"] if memory else None)
 
 
 def _evened(weights: Tensor) -> Tensor:
