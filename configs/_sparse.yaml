@@ -9,3 +9,5 @@ model:
     dropout: 0.1
     signature: {channels: [GCS, HR, FiO2], compress: true}
     optimization: {lr: 0.01, weight_decay: 0.3}
+data:
+  init_args: {eval_batch_size: 25}

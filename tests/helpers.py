@@ -63,6 +63,7 @@ MODELS = {
     "direct": lambda: DirectNJ(width=8),
     "last_value": LastValue,
     "nesde": lambda: NESDE(complex_pairs=1),
+    "nesde_drug": lambda: NESDE(drug_levels=("x0",)),
     "nesde_refreshed": lambda: NESDE(refresh=0.15, stable=False),
     "gru_ode_bayes": lambda: GRUODEBayes(hidden_size=8, **SMALL),
     "ode_rnn": lambda: ODERNN(hidden_size=6, **SMALL, clip=0.8),

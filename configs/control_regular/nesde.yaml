@@ -1,6 +1,2 @@
-# The paper's appendix E.2: one observation in each time unit, and a control that knows the truth in between.
-# With `--data.feedback 0.8` it is E.3.
-extends: control_complex/nesde
-data:
-  init_args: {confounded: true, regular: true, observations: [11, 11], batch_size: 20, eval_batch_size: 100}
+extends: [control_complex/nesde, _data.yaml]
 trainer: {max_epochs: 15, check_val_every_n_epoch: 15}

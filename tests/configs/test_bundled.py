@@ -25,7 +25,7 @@ def cases():
             yield pytest.param(name, marks=[needs_data] * (name.split("/")[0] in REAL))
 
 
-@pytest.mark.parametrize("name", cases())
+@pytest.mark.parametrize("name", list(cases()))
 def test_every_bundled_config_takes_a_step(name, visits, tmp_path):
     folder = name.split("/")[0]
     small = {"table": visits, "lotka_volterra": {"data.size": 4, "data.val_size": 2, "data.particles": 8}}

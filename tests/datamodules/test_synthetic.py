@@ -8,28 +8,41 @@ from torch import nn
 
 from lightning_njode.datamodules import ControlDataModule, SyntheticDataModule
 from lightning_njode.datamodules import synthetic as s
+from lightning_njode.training.config_files import read_config
 
 GRID = np.arange(101)[None] / 100
 PARTIAL, NOISY = s.Scheme(extra_channels=0.0), s.Scheme(noise=0.5)
+
+
+def shipped(config):
+    """A bundled config's process and scheme."""
+    given = read_config(config)["data"]["init_args"]
+    parts = given["process"], given.get("scheme", {"class_path": "Scheme"})
+    return tuple(getattr(s, part["class_path"].split(".")[-1])(**part.get("init_args", {})) for part in parts)
+
+
 CASES = {
-    "black_scholes": (s.BlackScholes(), s.Scheme()),
+    config: shipped(config)
+    for config in (
+        "black_scholes/njode",
+        "ornstein_uhlenbeck/njode",
+        "heston/njode",
+        "heston_no_feller/njode",
+        "regime_switch/njode",
+        "seasonal_drift/njode",
+        "seasonal_drift/njode_4pi",
+        "poisson/njode",
+        "brownian_moments/njode",
+        "fbm/pdnjode",
+        "noisy_brownian/pdnjode",
+        "noisy_brownian/pdnjode_correlated",
+        "correlated_brownian/pdnjode",
+        "filtering/pdnjode",
+        "time_lag/pdnjode",
+    )
+} | {
     "off_the_grid": (s.BlackScholes(), s.PoissonTimes()),
-    "ornstein_uhlenbeck": (s.OrnsteinUhlenbeck(), s.Scheme()),
-    "heston": (s.Heston(level=0.5, start=(1.0, 0.5)), s.Scheme()),
-    "heston_no_feller": (
-        s.Heston(volatility=3.0, level=1.0, correlation=-0.5, start=(1.0, 0.5), channels=2),
-        s.Scheme(),
-    ),
-    "regime_switch": (s.RegimeSwitch(), s.Scheme()),
-    "seasonal_drift": (s.SeasonalDrift(frequency=4 * np.pi), s.Scheme()),
-    "poisson": (s.PoissonProcess(), s.Scheme()),
-    "brownian_moments": (s.BrownianMoments(), s.Scheme()),
-    "fbm": (s.FractionalBrownian(), s.Scheme()),
-    "noisy_brownian": (s.FractionalBrownian(0.5), NOISY),
-    "correlated_brownian": (s.CorrelatedBrownian(), PARTIAL),
     "gaussian_off_the_grid": (s.CorrelatedBrownian(), s.PoissonTimes(extra_channels=0.0)),
-    "filtering": (s.BrownianFiltering(), s.Scheme(channel_probabilities=(1.0, 0.25))),
-    "time_lag": (s.LaggedBrownian(), s.Echo(early=0.5)),
 }
 
 
@@ -45,10 +58,10 @@ def assert_centred(samples):
 
 @pytest.mark.parametrize("name", CASES)
 def test_surprises_are_orthogonal_to_the_past(name):
-    """This property defines the conditional mean."""
+    """This property defines the conditional mean. A weight from the past keeps it, and tames Heston's tails."""
     batch = generated(*CASES[name])
     truth, times = batch.truth, batch.times[:, 1:, None]
-    surprise = ((batch.values - truth.before) * batch.mask)[:, 1:]
+    surprise = ((batch.values - truth.before) * batch.mask / (1 + truth.before.abs()))[:, 1:]
     last = batch.last_values(batch.times, torch.zeros(batch.values.shape[-1]))[:, :-1]
     known = [1, times, batch.times.diff()[..., None], truth.before[:, 1:].asinh(), last.flip(-1).asinh()]
     for feature in (*known, (last.cumsum(1) / 10).asinh()):

@@ -146,7 +146,7 @@ def test_late_times_keep_their_precision(model):
 
 
 def test_a_checkpoint_alone_forecasts(name, tmp_path):
-    channels = tuple(Variable(label, center=0.3, scale=2.0) for label in "abc")
+    channels = tuple(Variable(label, center=0.3, scale=2.0) for label in ("x0", "b", "c"))
     model = make_model(name, replace(Schema.plain(3, 1, 1, 2), channels=channels, time_unit=2.0))
     trainer = quiet_trainer()
     trainer.fit(model.train(), DataLoader([random_batch()], batch_size=None))

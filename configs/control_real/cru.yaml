@@ -1,0 +1,3 @@
+extends: control_complex/cru
+data:
+  init_args: {dynamics: real}

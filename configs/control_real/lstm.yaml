@@ -1,0 +1,3 @@
+extends: control_complex/lstm
+data:
+  init_args: {dynamics: real}
