@@ -1,6 +1,6 @@
-extends: njode.yaml
+extends: [_sparse, _data.yaml]
 model:
-  class_path: lightning_njode.PDNJODE
   init_args:
-    signature_level: 2
-    signature: {channels: [GCS, HR, FiO2], compress: true}
+    variance: true
+    origins: {within: [0.2, 0.7]}
+trainer: {max_epochs: 8, check_val_every_n_epoch: 8}

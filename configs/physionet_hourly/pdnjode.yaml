@@ -1,5 +1,5 @@
 extends: [_sparse, _data.yaml]
 model:
   init_args:
-    origins: {horizon: 0.0625}
+    origins: {horizon: 0.07, within: [0.15, 1.0]}
 trainer: {max_epochs: 8}

@@ -11,7 +11,8 @@ from lightning_njode.numerics import laws
 
 _SMALLEST_STD = 1e-3
 _TERM_GAIN = 0.3
-_MESSAGE = 8  # numbers that a channel tells the others
+_MESSAGE = 8  # numbers that a channel tells the others in each round
+_ROUNDS = 2
 
 
 class Entries(NamedTuple):
@@ -47,17 +48,29 @@ class ChannelLinear(nn.Module):
         )
 
 
+class Exchange(nn.Module):
+    """Each channel tells the others a few numbers, and hears its own weighted sum of theirs."""
+
+    def __init__(self, freedom: Tensor, inputs: int) -> None:
+        super().__init__()
+        self.message = ChannelLinear(freedom, inputs, _MESSAGE)
+        self.listening = nn.Linear(len(freedom), len(freedom), bias=False)
+
+    def forward(self, known: Tensor) -> Tensor:
+        """`known` [D, origins, inputs], followed by what was heard."""
+        return torch.cat([known, torch.tensordot(self.listening.weight, silu(self.message(known)), 1)], -1)
+
+
 class Head(nn.Module):
     """Gives coefficients on a channel's earlier levels, and the law of the error.
 
-    It sees the ODE's state, the channel's own summaries, and a weighted sum of all channels' messages.
+    It sees the ODE's state, the channel's own summaries, and what it has heard from the other channels.
     """
 
     def __init__(self, freedom: Tensor, state: int, width: int, spreads: int) -> None:
         super().__init__()
-        self.message = ChannelLinear(freedom, SUMMARIES, _MESSAGE)
-        self.listening = nn.Linear(len(freedom), len(freedom), bias=False)
-        self.first = ChannelLinear(freedom, state + SUMMARIES + _MESSAGE + 2, width)
+        self.exchanges = nn.Sequential(*(Exchange(freedom, SUMMARIES + i * _MESSAGE) for i in range(_ROUNDS)))
+        self.first = ChannelLinear(freedom, state + SUMMARIES + _ROUNDS * _MESSAGE + 2, width)
         self.second = ChannelLinear(freedom, width, width)
         self.output = ChannelLinear(freedom, width, 1 + LEVELS + spreads, gain=0.1)
 
@@ -70,12 +83,11 @@ class Head(nn.Module):
         """
         channels, origins, leads, counts = entries
         own = summaries.flatten(0, 1).index_select(0, origins * len(counts) + channels)
-        messages = silu(self.message(_tamed(summaries).transpose(0, 1)))
-        heard = torch.tensordot(self.listening.weight, messages, 1).flatten(0, 1)
-        heard = heard.index_select(0, channels * len(summaries) + origins)
+        known = self.exchanges(_tamed(summaries).transpose(0, 1)).flatten(0, 1)
+        known = known.index_select(0, channels * len(summaries) + origins)
         leads = leads[:, None].to(state)
         clocks = clock(torch.cat([leads, leads + own[:, -1:]], 1))
-        hidden = silu(self.first(torch.cat([state, _tamed(own), heard, clocks], 1), counts))
+        hidden = silu(self.first(torch.cat([state, known, clocks], 1), counts))
         hidden = hidden + silu(self.second(hidden, counts))
         change, weights, std, bends = self.output(hidden, counts).tensor_split([1, 1 + LEVELS, 2 + LEVELS], 1)
         levels = torch.cat([own[:, :1], own[:, :1] - own[:, 1:LEVELS]], 1)

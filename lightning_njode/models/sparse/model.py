@@ -19,6 +19,7 @@ from lightning_njode.numerics import Schedule, laws
 
 _INPUTS = Inputs(squash=False, channel_times=True, averages=(10,), clip=10)
 _ARCHITECTURE = Architecture(jump_residual=False, readout_residual=False, readout_depth=0)
+_CALM = 0.05  # added to the deviation that a squared error is divided by
 
 
 class SparsePDNJODE(PDNJODE):
@@ -26,7 +27,7 @@ class SparsePDNJODE(PDNJODE):
 
     The signature and running summaries take the place of a recurrent state, so a forecast can branch from any event.
     A head for each channel turns the ODE's state into a change, and into coefficients on that channel's last value
-    and averages. Errors are squared.
+    and averages.
 
     Args:
         origins: Where training forecasts from.
@@ -92,7 +93,8 @@ class SparsePDNJODE(PDNJODE):
             spread = std + errors.detach() ** 2 / std
             if quantiles is not None:
                 spread = spread + QUANTILE_WEIGHT * laws.quantile_loss(quantiles, errors.detach())
-            costs = costs + self.objective.variance_weight * spread
+            # A weight that depends on the past alone keeps the conditional mean, and noisy cases then drown less.
+            costs = costs / (std.detach() + _CALM) + self.objective.variance_weight * spread
         weights = _evened(shares(scored.to(mean), timeline.series[rows], len(timeline), schema))
         return (weights[pairs, channels] * costs).sum()
 
