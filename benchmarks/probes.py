@@ -61,6 +61,19 @@ class JointNLL(Scores):
         yield "joint_nll", in_data_units * mask.sum(), mask.any(-1).sum()
 
 
+class VaryingNLL(Scores):
+    """The NLL without MechVent. That channel is constant, so its NLL is as low as the smallest variance allows."""
+
+    def names(self, model: Any) -> list[str]:
+        return ["varying_nll"]
+
+    def measure(self, model: Any, batch: Batch, outputs: dict[str, Any]) -> Iterator[tuple[str, Any, Any]]:
+        targets = outputs["targets"]
+        varying = targets.mask.clone()
+        varying[..., model.schema.names["channels"].index("MechVent")] = False
+        yield "varying_nll", outputs["forecast"].nll(targets.values)[varying].sum(), varying.sum()
+
+
 class Modes(Callback):
     """Where 2,000 paths sampled from zero end up, beside the test paths. Draws `modes.png`."""
 

@@ -50,6 +50,12 @@ control:
     real: {fit: control_real/nesde --trainer.callbacks+ benchmarks.probes.EigenvalueError, published: "0.222, 0.332"}
     complex_pdnjode: {fit: control_complex/pdnjode}
     real_pdnjode: {fit: control_real/pdnjode}
+    complex_ode_rnn: {fit: control_complex/ode_rnn}
+    complex_latent_ode: {fit: control_complex/latent_ode}
+    complex_cru: {fit: control_complex/cru, published: "0.233, 0.584"}
+    real_cru: {fit: control_real/cru, published: "0.231, 0.541"}
+    complex_lstm: {fit: control_complex/lstm, published: "0.23, 0.589"}
+    real_lstm: {fit: control_real/lstm, published: "0.381, 2.354"}
     complex_100: {fit: control_complex/nesde --data.train_size 100}
     complex_200: {fit: control_complex/nesde --data.train_size 200}
     complex_400: {fit: control_complex/nesde --data.train_size 400}
@@ -60,6 +66,7 @@ control:
     real_auto: {fit: control_real/nesde --model.state_size null --model.complex_pairs auto}
     imaginary: {fit: control_imaginary/nesde --trainer.callbacks+ benchmarks.probes.EigenvalueError}
     regular: {fit: control_regular/nesde}
+    regular_lstm: {fit: control_regular/lstm}
     confounded: {fit: control_regular/nesde --data.feedback 0.8}
     confounded_masked: {fit: "control_regular/nesde --data.feedback 0.8 --model.control_mask [false,true]"}
     complex_sparse_4: {fit: control_complex/nesde --data.train_size 400 --data.train_observations 4}
@@ -100,10 +107,23 @@ physionet:
   scores: [test/mse, test/last_value_mse, test/mean_mse]
   rows:
     pdnjode: {fit: physionet/pdnjode --data.path DATA/physionet2012, published: "1.930e-3", seeds: 3}
+    pdnjode_recurrent: {fit: physionet/pdnjode_recurrent --data.path DATA/physionet2012, published: "1.930e-3"}
     njode: {fit: physionet/njode --data.path DATA/physionet2012, published: "1.945e-3"}
     nesde: {fit: physionet/nesde --data.path DATA/physionet2012}
     nsde: {fit: physionet/nsde --data.path DATA/physionet2012}
     gru_ode_bayes: {fit: physionet/gru_ode_bayes --data.path DATA/physionet2012}
+    latent_ode: {fit: physionet/latent_ode --data.path DATA/physionet2012, published: "2.231e-3"}
+    ode_rnn: {fit: physionet/ode_rnn --data.path DATA/physionet2012}
+    cru: {fit: physionet/cru --data.path DATA/physionet2012}
+    lstm: {fit: physionet/lstm --data.path DATA/physionet2012}
+physionet_hourly:
+  scores: [test/mse, test/crps, test/nll, test/varying_nll, test/coverage_90, test/last_value_mse, test/mean_mse]
+  rows:
+    pdnjode: {fit: physionet_hourly/pdnjode --data.path DATA/physionet2012 --trainer.callbacks+ benchmarks.probes.VaryingNLL, published: "0.286", seeds: 3}
+physionet_day:
+  scores: [test/mse, test/coverage_90, test/last_value_mse, test/mean_mse]
+  rows:
+    pdnjode: {fit: physionet_day/pdnjode --data.path DATA/physionet2012, published: "4.81e-3", seeds: 3}
 ushcn:
   scores: [test/mse, test/nll, test_300/mse, test_300/nll, test/last_value_mse, test_300/last_value_mse, test/mean_mse, test_300/mean_mse, test/climatology_mse, test/climatology_nll, test_300/climatology_mse, test_300/climatology_nll]
   rows:
@@ -112,7 +132,9 @@ ushcn:
     nesde: {fit: ushcn/nesde --data.path DATA/ushcn/state17_ME.txt.gz}
     nsde: {fit: ushcn/nsde --data.path DATA/ushcn/state17_ME.txt.gz}
     gru_ode_bayes: {fit: ushcn/gru_ode_bayes --data.path DATA/ushcn/state17_ME.txt.gz}
+    latent_ode: {fit: ushcn/latent_ode --data.path DATA/ushcn/state17_ME.txt.gz}
 lob:
   scores: [test/mse, test/last_value_mse, test/linear_mse, test/f1, test/rule_f1]
   rows:
     pdnjode: {fit: lob/pdnjode --data.path DATA/lob, seeds: 3}
+    deeplob: {fit: lob/deeplob --data.path DATA/lob, seeds: 3}

@@ -2,5 +2,5 @@ extends: [_sparse, _data.yaml]
 model:
   init_args:
     variance: true
-    origins: {within: [0.2, 0.7]}
-trainer: {max_epochs: 8}
+    origins: {within: [0.15, 0.7]}
+trainer: {max_epochs: 8, check_val_every_n_epoch: 8}

@@ -58,13 +58,15 @@ class Exchange(nn.Module):
 
     def forward(self, known: Tensor) -> Tensor:
         """`known` [D, origins, inputs], followed by what was heard."""
-        return torch.cat([known, torch.tensordot(self.listening.weight, silu(self.message(known)), 1)], -1)
+        heard = torch.tensordot(self.listening.weight, silu(self.message(known)), 1)
+        return torch.cat([known, self.message.freedom * heard], -1)
 
 
 class Head(nn.Module):
     """Gives coefficients on a channel's earlier levels, and the law of the error.
 
-    It sees the ODE's state, the channel's own summaries, and what it has heard from the other channels.
+    It sees the ODE's state, the channel's own summaries, and what it has heard from the other channels. A rare
+    channel gets little of the first and the last, by which it would tell its few training series apart.
     """
 
     def __init__(self, freedom: Tensor, state: int, width: int, spreads: int) -> None:
@@ -85,7 +87,7 @@ class Head(nn.Module):
         own = summaries.flatten(0, 1).index_select(0, origins * len(counts) + channels)
         known = self.exchanges(_tamed(summaries).transpose(0, 1)).flatten(0, 1)
         known = known.index_select(0, channels * len(summaries) + origins)
-        leads = leads[:, None].to(state)
+        state, leads = self.first.freedom[channels, 0] * state, leads[:, None].to(state)
         clocks = clock(torch.cat([leads, leads + own[:, -1:]], 1))
         hidden = silu(self.first(torch.cat([state, known, clocks], 1), counts))
         hidden = hidden + silu(self.second(hidden, counts))

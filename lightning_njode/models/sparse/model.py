@@ -33,7 +33,8 @@ class SparsePDNJODE(PDNJODE):
         origins: Where training forecasts from.
         head_inputs: How many numbers the readout gives the heads.
         head_width: Units in each head's two hidden layers.
-        sharing: A channel with far fewer training values than this keeps to the weights that all heads share.
+        sharing: A channel with far fewer training values than this keeps to its own past, and to the
+            weights that all heads share.
         variance: True forecasts a normal distribution, `flexible` one of any shape, and False only a mean.
         inputs: What the field and the jump network are given.
         architecture: Residual links, bounds and the readout's depth.
