@@ -9,4 +9,4 @@ model:
     optimization: {lr: 0.01, weight_decay: 0.05}
 data:
   init_args: {hold_out_training: true}
-trainer: {max_epochs: 6}
+trainer: {max_epochs: 6, check_val_every_n_epoch: 3}

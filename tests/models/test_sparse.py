@@ -81,3 +81,8 @@ def test_a_rare_channel_keeps_to_the_shared_weights():
     model.loss(random_batch(channels=2, covariates=False)).backward()
     rare, common = model.head.first.own.grad
     assert not rare.any() and common.any()
+
+
+def test_recurrence_is_refused_and_not_ignored():
+    with pytest.raises(InputError, match="pdnjode_recurrent"):
+        SparsePDNJODE(recurrent=True)

@@ -18,7 +18,8 @@ from lightning_njode.training.run_folder import RunFolder
 
 pytestmark = pytest.mark.xdist_group("devices")
 TABLE_MODELS = ("auto", "njode", "pdnjode", "nesde", "nsde", "gru_ode_bayes")
-OTHERS = ("last_value", "synthetic", "one_batch", "classifier")
+CLASSES = ("LastValue", "SparsePDNJODE", "ODERNN", "LatentODE", "CRU", "LSTM")  # without a config for tables
+OTHERS = (*CLASSES, "synthetic", "one_batch", "classifier", "deeplob")
 
 
 def free_port():
@@ -35,13 +36,17 @@ def loopback():
 def root(tmp_path_factory, visits, loopback):
     root = tmp_path_factory.mktemp("ddp")
     uneven = flags(QUICK | {"data.eval_batch_size": 4})  # nine test series make three batches
-    (root / "last.yaml").write_text("extends: table/_data\nmodel: {class_path: lightning_njode.LastValue}")
     jobs = {name: [f"--config=table/{name}", *flags(visits), *uneven] for name in TABLE_MODELS}
-    jobs["last_value"] = [f"--config={root / 'last.yaml'}", *flags(visits), *uneven]
+    for name in CLASSES:
+        config = root / f"{name}.yaml"
+        config.write_text(
+            f"extends: table/_data\nmonitor: val/mse\nmodel: {{class_path: lightning_njode.models.{name}}}"
+        )
+        jobs[name] = [f"--config={config}", *flags(visits), *uneven]
     jobs["synthetic"] = ["--config=black_scholes/njode", *flags(FEW_PATHS), *uneven]
     jobs["one_batch"] = ["--config=fbm/pdnjode", *flags(QUICK | FEW_PATHS | {"data.test_size": 1})]
-    jobs["classifier"] = ["--config=lob/pdnjode", f"--data.path={write_order_book(root)}", *flags(QUICK)]
-    jobs["classifier"].append("--data.batch_size=4")
+    book = [f"--data.path={write_order_book(root)}", "--data.batch_size=4", *flags(QUICK)]
+    jobs |= {"classifier": ["--config=lob/pdnjode", *book], "deeplob": ["--config=lob/deeplob", *book]}
     (root / "jobs.json").write_text(json.dumps(jobs))
     launch = [
         "-m",

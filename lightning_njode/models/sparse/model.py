@@ -36,6 +36,7 @@ class SparsePDNJODE(PDNJODE):
         sharing: A channel with far fewer training values than this keeps to its own past, and to the
             weights that all heads share.
         variance: True forecasts a normal distribution, `flexible` one of any shape, and False only a mean.
+        recurrent: Must be False.
         inputs: What the field and the jump network are given.
         architecture: Residual links, bounds and the readout's depth.
         step_size: The solver's step, in the model's time unit.
@@ -49,21 +50,25 @@ class SparsePDNJODE(PDNJODE):
         head_width: int = 32,
         sharing: float = 5000,
         variance: bool | Literal["flexible"] = "flexible",
+        recurrent: bool = False,
         inputs: Inputs = _INPUTS,
         architecture: Architecture = _ARCHITECTURE,
         step_size: float = 0.25,
         **options: Any,
     ) -> None:
-        super().__init__(
-            variance=variance, inputs=inputs, architecture=architecture, step_size=step_size, **options
+        require(
+            not recurrent,
+            "SparsePDNJODE cannot be recurrent. Use PDNJODE, as --config physionet/pdnjode_recurrent does.",
         )
+        options |= {"inputs": inputs, "architecture": architecture, "step_size": step_size}
+        super().__init__(variance=variance, recurrent=False, **options)
         require_choice("variance", variance, (False, True, "flexible"))
         require_positive(head_inputs=head_inputs, head_width=head_width, sharing=sharing)
         self.origins, self.head_inputs, self.head_width = origins, head_inputs, head_width
         self.sharing = sharing
 
     def make_cell(self, wiring: Wiring, outputs: int) -> Cell:
-        alone = replace(wiring, recurrent=False, impute=False, feed_output=False, readout_residual=False)
+        alone = replace(wiring, impute=False, feed_output=False, readout_residual=False)
         return super().make_cell(alone, self.head_inputs)
 
     def build(self, schema: Schema) -> None:
