@@ -6,7 +6,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from lightning_njode.core import Batch, Schema, require_choice, require_positive
+from lightning_njode.core import Batch, Schema, require, require_choice, require_positive
 from lightning_njode.models.base import Memory, Sweep, Timeline, require_reachable, shares
 from lightning_njode.models.njode.cell import Arrivals, Cell, Wiring
 from lightning_njode.models.njode.model import PDNJODE
