@@ -1,5 +1,8 @@
 extends: [_sparse, _data.yaml]
 model:
   init_args:
-    origins: {horizon: 0.07, within: [0.15, 1.0]}
-trainer: {max_epochs: 16, check_val_every_n_epoch: 16}
+    head_width: 48
+    inputs: {averages: [2, 12]}
+    origins: {horizon: 0.08, within: [0.15, 1.0], draws: 2}
+    optimization: {lr: 0.006, weight_decay: 0.2}
+trainer: {max_epochs: 12, check_val_every_n_epoch: 12}
