@@ -3,4 +3,4 @@ model:
   init_args:
     variance: true
     origins: {within: [0.2, 0.7]}
-trainer: {max_epochs: 8, check_val_every_n_epoch: 8}
+trainer: {max_epochs: 12, check_val_every_n_epoch: 12}

@@ -35,6 +35,7 @@ class DeepLOB(LastValue):
         filters: In each of the first convolutions. Each inception branch has twice as many.
         hidden_size: The size of the LSTM's state.
         dropout: The dropout rate before the LSTM.
+        price_gain: If given, prices are measured from the last row, multiplied by this and passed through asinh.
     """
 
     def __init__(
@@ -44,13 +45,15 @@ class DeepLOB(LastValue):
         filters: int = 16,
         hidden_size: int = 64,
         dropout: float = 0.2,
+        price_gain: float | None = None,
         **options: Any,
     ) -> None:
         super().__init__(**options)
-        require_positive(classes=classes, filters=filters, hidden_size=hidden_size)
+        require_positive(classes=classes, filters=filters, hidden_size=hidden_size, price_gain=price_gain)
         require(0 <= dropout < 1, f"dropout must be at least 0 and below 1; got {dropout}.")
         self.log_variances.requires_grad_(False)
         self.classes, self.filters, self.hidden_size, self.dropout = classes, filters, hidden_size, dropout
+        self.price_gain = price_gain
 
     def build(self, schema: Schema) -> None:
         names, narrow, wide = schema.names["channels"], self.filters, 2 * self.filters
@@ -86,7 +89,10 @@ class DeepLOB(LastValue):
         values, mask = events.padded(events.values), events.padded(events.mask)
         rows = events.slots.sum(1, keepdim=True) + torch.arange(-_ROWS, 0, device=values.device)
         book = forward_fill(values, mask, values[:, 0]).take_along_dim(rows.clamp(min=0)[..., None], 1)
-        merged = self.merges(book[:, None, :, self.columns])
+        prices, volumes = book[..., self.columns].unflatten(-1, (-1, 2)).unbind(-1)
+        if self.price_gain:
+            prices = (self.price_gain * (prices - prices[:, -1:])).asinh()
+        merged = self.merges(torch.stack([prices, volumes], -1).flatten(2)[:, None])
         features = torch.cat([branch(merged) for branch in self.inception], 1)[..., 0].mT
         return self.head(self.lstm(nn.functional.dropout(features, self.dropout, self.training))[0][:, -1])
 
