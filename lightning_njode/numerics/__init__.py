@@ -3,7 +3,14 @@
 from lightning_njode.numerics.clock import Schedule, State, Trajectory, run_in_turn, run_side_by_side
 from lightning_njode.numerics.cubature import SDE, sigma_points
 from lightning_njode.numerics.eigen_sde import Spectrum, Step, discretise
-from lightning_njode.numerics.gaussian import NumericalError, joint_nll, lower_factor, marginal_nll
+from lightning_njode.numerics.gaussian import (
+    NumericalError,
+    joint_nll,
+    lower_factor,
+    marginal_nll,
+    pack,
+    unpack,
+)
 from lightning_njode.numerics.scans import accumulate, forward_fill, latest_with_key, previous
 from lightning_njode.numerics.solvers import STAGES, Solver, ode_step
 
@@ -25,8 +32,10 @@ __all__ = [
     "lower_factor",
     "marginal_nll",
     "ode_step",
+    "pack",
     "previous",
     "run_in_turn",
     "run_side_by_side",
     "sigma_points",
+    "unpack",
 ]

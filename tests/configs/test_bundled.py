@@ -33,6 +33,8 @@ def test_every_bundled_config_takes_a_step(name, visits, tmp_path):
     sizes = {"data.batch_size": 2} | (
         {} if folder in ("heparin", "vancomycin") else {"data.eval_batch_size": 2}
     )
+    if folder == "physionet_hourly":  # the shortest stays end before the targets begin
+        sizes["data.eval_batch_size"] = 100
     results = quick_fit(name, tmp_path, options | sizes | {"trainer.fast_dev_run": True}).results
     assert np.isfinite(results["test/mse"]) and results["test/last_value_mse"] > 0
 

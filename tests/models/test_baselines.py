@@ -11,7 +11,7 @@ from lightning_njode import Batch, InputError, Schema
 from lightning_njode.core import Variable
 from lightning_njode.models import CRU, LSTM, ODERNN, DeepLOB, LatentODE
 from lightning_njode.models.baselines.cru import Kalman
-from lightning_njode.numerics.gaussian import unpack
+from lightning_njode.numerics import unpack
 
 
 def trained(model, batch, steps, lr):

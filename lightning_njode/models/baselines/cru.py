@@ -8,8 +8,7 @@ from torch import Tensor, nn
 from lightning_njode.core import Batch, Schema, require, require_positive
 from lightning_njode.models.base import MLP, Memory, Sweep, Timeline, check_layout
 from lightning_njode.models.baselines.comparator import Comparator, everything_in
-from lightning_njode.numerics import State, marginal_nll, run_in_turn
-from lightning_njode.numerics.gaussian import pack, unpack
+from lightning_njode.numerics import State, marginal_nll, pack, run_in_turn, unpack
 
 _PRIOR_VARIANCE = 10.0
 _SMALLEST_VARIANCE = 1e-4
