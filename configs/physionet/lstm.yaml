@@ -2,11 +2,11 @@ extends: _data.yaml
 model:
   class_path: lightning_njode.models.LSTM
   init_args:
-    hidden_size: 64
+    hidden_size: 96
     layers: 1
-    width: 64
+    width: 128
     clip: 8
-    optimization: {lr: 0.01, weight_decay: 0.05}
+    optimization: {lr: 0.003, weight_decay: 0.05}
 data:
-  init_args: {hold_out_training: true}
-trainer: {max_epochs: 6, check_val_every_n_epoch: 3}
+  init_args: {hold_out_training: true, batch_size: 25}
+trainer: {max_epochs: 6, check_val_every_n_epoch: 6}
