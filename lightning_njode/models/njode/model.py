@@ -195,13 +195,16 @@ class NJODE(Filter):
         ), known
 
     def arrivals(self, timeline: Timeline, memory: Memory | None = None) -> tuple[Arrivals, Known]:
-        events, clip, cell = timeline.events, self.inputs.clip, self.cell
-        values = events.values if clip is None else events.values.clamp(-clip, clip)
+        events, values, cell = timeline.events, self._fed_values(timeline), self.cell
         known = self.features(events, values, memory["summaries"] if memory else None)
         missing = (~events.mask & ~events.first[:, None]).to(values)
         return Arrivals(
             values, missing, cell.jump.prepare(known.jump), cell.field.prepare(known.field)
         ), known
+
+    def _fed_values(self, timeline: Timeline) -> Tensor:
+        values, clip = timeline.events.values, self.inputs.clip
+        return values if clip is None else values.clamp(-clip, clip)
 
     def integrate(self, schedule: Schedule, arrivals: Arrivals, initial: State | None = None) -> Outputs:
         """By the fast path where it applies."""

@@ -147,9 +147,7 @@ class SparsePDNJODE(PDNJODE):
         return Sweep(on_rows(mean, 0), on_rows(variance, 1), memory, on_rows(quantiles, normal))
 
     def _summaries(self, timeline: Timeline, memory: Memory | None) -> Summaries:
-        events, clip = timeline.events, self.inputs.clip
-        values = events.values if clip is None else events.values.clamp(-clip, clip)
-        return summarise(events, values, memory["own"] if memory else None)
+        return summarise(timeline.events, self._fed_values(timeline), memory["own"] if memory else None)
 
 
 def _evened(weights: Tensor) -> Tensor:

@@ -42,6 +42,7 @@ class Summaries(NamedTuple):
 def summarise(events: Events, values: Tensor, carried: dict[str, Tensor] | None) -> Summaries:
     """All values lie in one sequence, by series, channel and time. Each channel's run opens with what is carried."""
     carried = carried or _nothing_yet(values, len(events.slots))
+    carried = carried | {"last": carried["entries"][..., 0], "step": carried["entries"][..., 1]}
     now = torch.cat([carried["now"][:, None], events.padded(events.gap)], 1).cumsum(1)  # [B, 1 + most events]
     present = torch.nn.functional.pad(events.padded(events.mask).mT, (1, 0), value=True)
     series, channel, column = present.nonzero(as_tuple=True)
@@ -71,7 +72,7 @@ def summarise(events: Events, values: Tensor, carried: dict[str, Tensor] | None)
     others = step + step.roll(1), (counts + 1).rsqrt(), clock((times - times.roll(1)).to(x))
     entries = opened("entries", torch.cat([*levels, *volatilities, *extremes, torch.stack(others, 1)], 1))
 
-    kept = {"times": times, "last": x, "counts": counts, "step": step, "sums": sums, "entries": entries}
+    kept = {"times": times, "counts": counts, "sums": sums, "entries": entries}
     return Summaries(
         entries,
         times,
@@ -96,9 +97,7 @@ def _nothing_yet(values: Tensor, series: int) -> dict[str, Tensor]:
     return {
         "now": zeros[:, 0].double(),
         "times": zeros.double() - _LONG_AGO,
-        "last": zeros,
         "counts": zeros,
-        "step": zeros,
         "sums": zeros.new_zeros(*zeros.shape, _SUMS),
         "entries": zeros.new_zeros(*zeros.shape, SUMMARIES - 2),
     }
