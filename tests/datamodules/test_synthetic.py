@@ -41,6 +41,11 @@ CASES = {
         "time_lag/pdnjode",
     )
 } | {
+    "mild_heston": (s.Heston(level=0.5, start=(1.0, 0.5)), s.Scheme()),
+    "mild_heston_no_feller": (
+        s.Heston(volatility=3.0, level=1.0, correlation=-0.5, start=(1.0, 0.5), channels=2),
+        s.Scheme(),
+    ),
     "off_the_grid": (s.BlackScholes(), s.PoissonTimes()),
     "gaussian_off_the_grid": (s.CorrelatedBrownian(), s.PoissonTimes(extra_channels=0.0)),
 }
@@ -58,10 +63,12 @@ def assert_centred(samples):
 
 @pytest.mark.parametrize("name", CASES)
 def test_surprises_are_orthogonal_to_the_past(name):
-    """This property defines the conditional mean. A weight from the past keeps it, and tames Heston's tails."""
+    """This property defines the conditional mean."""
     batch = generated(*CASES[name])
     truth, times = batch.truth, batch.times[:, 1:, None]
-    surprise = ((batch.values - truth.before) * batch.mask / (1 + truth.before.abs()))[:, 1:]
+    surprise = ((batch.values - truth.before) * batch.mask)[:, 1:]
+    if name.startswith("heston"):  # a weight from the past keeps the property, and tames the shipped tails
+        surprise = surprise / (1 + truth.before[:, 1:].abs())
     last = batch.last_values(batch.times, torch.zeros(batch.values.shape[-1]))[:, :-1]
     known = [1, times, batch.times.diff()[..., None], truth.before[:, 1:].asinh(), last.flip(-1).asinh()]
     for feature in (*known, (last.cumsum(1) / 10).asinh()):
