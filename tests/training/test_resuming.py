@@ -100,6 +100,14 @@ def test_a_stopped_run_resumes_to_the_same_weights(stop, lifted, whole, tmp_path
     assert not [warning for warning in recwarn if "not resumable" in str(warning.message)]
 
 
+def test_soap_resumes_to_the_same_weights_and_not_as_adam(tmp_path):
+    job = JOB | {"model.optimization.method": "soap", "trainer.max_epochs": 6}  # its bases turn in step 20
+    whole, stopped = (quick_fit("black_scholes/njode", tmp_path, job | stop) for stop in ({}, interrupted(7)))
+    with pytest.raises(InputError, match="trained by soap"):
+        resume(stopped, {"model.optimization.method": "adam"})
+    assert_close(ending(resume(stopped)), ending(whole), rtol=0, atol=0)
+
+
 def test_a_run_may_be_resumed_without_validation(tmp_path):
     stopped = quick_fit("black_scholes/njode", tmp_path, JOB | interrupted(8))
     run = resume(stopped, {"trainer.limit_val_batches": 0})

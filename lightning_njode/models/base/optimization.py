@@ -14,11 +14,12 @@ from lightning_njode.models.base.options import Options
 log = logging.getLogger(__name__)
 
 _NEVER = sys.maxsize  # the frequency at which Lightning steps a scheduler that `PlateauSteps` sees to
+_LARGEST_BASIS = 1024  # SOAP leaves a longer axis as it is, since a basis costs the cube of its size
 
 
 @dataclass(frozen=True)
 class Optimization(Options):
-    """Adam and its schedule.
+    """The optimiser and its schedule.
 
     Attributes:
         lr: The learning rate, or its peak under `one_cycle`.
@@ -28,6 +29,8 @@ class Optimization(Options):
             when the validation loss stalls, and suits early stopping. Without validation it
             gives way to `one_cycle`.
         patience: The number of validations without progress that `plateau` waits.
+        method: `soap` is Adam in the eigenbasis of each weight matrix's gradients. It fits more in each
+            step, so give it several times the weight decay.
     """
 
     lr: float = 3e-3
@@ -35,22 +38,22 @@ class Optimization(Options):
     decoupled: bool = True
     schedule: Literal["one_cycle", "plateau", "constant"] = "one_cycle"
     patience: int = 5
+    method: Literal["adam", "soap"] = "adam"
 
     def __post_init__(self) -> None:
         require_positive(lr=self.lr)
         require(self.weight_decay >= 0, f"weight_decay must not be negative; got {self.weight_decay}.")
         require_choice("optimization.schedule", self.schedule, ("one_cycle", "plateau", "constant"))
+        require_choice("optimization.method", self.method, ("adam", "soap"))
+        require(
+            self.decoupled or self.method == "adam",
+            "The soap method has no L2 penalty. Set optimization.decoupled to true, or the method to adam.",
+        )
 
 
 def optimizers_of(model: LightningModule, options: Optimization) -> Any:
     """The result of `configure_optimizers`."""
-    trained = [p for p in model.parameters() if p.requires_grad]
-    require(trained, f"{type(model).__name__} has nothing to train. Give it input_size or a DataModule.")
-    decayed = [p for p in trained if p.ndim > 1 or not options.decoupled]
-    free = [p for p in trained if p.ndim <= 1 and options.decoupled]
-    groups: list[dict[str, Any]] = [{"params": decayed}, {"params": free, "weight_decay": 0.0}]
-    adam = torch.optim.AdamW if options.decoupled else torch.optim.Adam
-    optimizer = adam(groups, lr=options.lr, weight_decay=options.weight_decay, fused=True)
+    optimizer = _optimizer(model, options)
     if options.schedule == "constant":
         return optimizer
     schedules, trainer = torch.optim.lr_scheduler, model.trainer
@@ -63,6 +66,27 @@ def optimizers_of(model: LightningModule, options: Optimization) -> Any:
     require(0 <= steps < float("inf"), "The one_cycle schedule needs trainer.max_epochs or max_steps.")
     cycle = schedules.LambdaLR(optimizer, lambda step: _one_cycle(step, steps))
     return [optimizer], [{"scheduler": cycle, "interval": "step"}]
+
+
+def _optimizer(model: LightningModule, options: Optimization) -> torch.optim.Optimizer:
+    trained = [p for p in model.parameters() if p.requires_grad]
+    require(trained, f"{type(model).__name__} has nothing to train. Give it input_size or a DataModule.")
+    decayed = [p for p in trained if p.ndim > 1 or not options.decoupled]
+    free = [p for p in trained if p.ndim <= 1 and options.decoupled]
+    groups: list[dict[str, Any]] = [{"params": decayed}, {"params": free, "weight_decay": 0.0}]
+    if options.method == "soap":
+        from pytorch_optimizer import SOAP  # which imports transformers, where that is installed
+
+        return SOAP(
+            groups,
+            lr=options.lr,
+            weight_decay=options.weight_decay,
+            betas=(0.95, 0.99),
+            precondition_frequency=20,
+            max_precondition_dim=_LARGEST_BASIS,
+        )
+    adam = torch.optim.AdamW if options.decoupled else torch.optim.Adam
+    return adam(groups, lr=options.lr, weight_decay=options.weight_decay, fused=True)
 
 
 class PlateauSteps(Callback):

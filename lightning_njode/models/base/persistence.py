@@ -52,6 +52,7 @@ def describe(model: "Forecaster", checkpoint: dict[str, Any]) -> None:
         "seed": model._seed,
         "correlation": model.correlation,
         "lr": to_plain(model.optimization.lr),
+        "method": model.optimization.method,
     }
     _make_hparams_plain(checkpoint, model._own_hparams - model._arguments.keys())
 
@@ -73,6 +74,13 @@ def _as_option(value: Any) -> Any:
 def adopt(model: "Forecaster", checkpoint: dict[str, Any]) -> None:
     """Give `model` the checkpoint's schema and seed, and make sure that the weights will fit."""
     description = checkpoints.description_of(checkpoint)
+    if model._trainer is not None and model.trainer.state.fn == "fit":
+        method = description.get("method", "adam")
+        require(
+            method == model.optimization.method,
+            f"The checkpoint was trained by {method}, and resuming cannot change that. Set "
+            f"model.optimization.method to {method}, or start a new run.",
+        )
     if description["schema"] is not None:
         stored = Schema.from_dict(description["schema"])
         if model._schema is not None and model.bind(stored).schema.seasons != stored.seasons:
