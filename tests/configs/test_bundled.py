@@ -1,11 +1,15 @@
 """The bundled configs."""
 
+from itertools import islice
+from pathlib import Path
+
 import numpy as np
 import pytest
 import yaml
 from helpers import DATA, FEW_PATHS, needs_data, quick_fit
 
 from lightning_njode.configs import bundled_names
+from lightning_njode.datamodules.physionet.files import read_records
 
 REAL = {
     "physionet": "physionet2012",
@@ -25,11 +29,24 @@ def cases():
             yield pytest.param(name, marks=[needs_data] * (name.split("/")[0] in REAL))
 
 
+@pytest.fixture(scope="module")
+def few_stays(tmp_path_factory):
+    """Forty records of each of PhysioNet's sets. The protocols' own tests read them all."""
+    root = tmp_path_factory.mktemp("physionet")
+    for archive in (DATA / "physionet2012").glob("set-?.tar.gz"):
+        (folder := root / archive.name.removesuffix(".tar.gz")).mkdir()
+        for name, content in islice(read_records(archive), 40):
+            (folder / Path(name).name).write_bytes(content)
+    return root
+
+
 @pytest.mark.parametrize("name", list(cases()))
-def test_every_bundled_config_takes_a_step(name, visits, tmp_path):
+def test_every_bundled_config_takes_a_step(name, visits, few_stays, tmp_path):
     folder = name.split("/")[0]
     small = {"table": visits, "lotka_volterra": {"data.size": 4, "data.val_size": 2, "data.particles": 8}}
     options = {"data.path": DATA / REAL[folder]} if folder in REAL else small.get(folder, FEW_PATHS)
+    if folder.startswith("physionet"):
+        options = {"data.path": few_stays}
     sizes = {"data.batch_size": 2} | (
         {} if folder in ("heparin", "vancomycin") else {"data.eval_batch_size": 2}
     )
