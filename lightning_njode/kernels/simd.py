@@ -28,7 +28,13 @@ Integers = Any  # and for int64 or uint8
 Vector = Any  # floats or doubles, with + - * / against vectors and numbers
 
 # Without reference counting, whose atomic operations would cost more than the arithmetic.
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_OPTIONS = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "fastmath": {"contract"},  # lets a product fuse into a sum
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
 compiled: Any = numba.njit(**_OPTIONS)
 inlined: Any = numba.njit(forceinline=True, **_OPTIONS)
 

@@ -7,10 +7,11 @@ At an origin, `reading.py` turns the state into a pair's features, with the simp
 
 from lightning_njode.kernels.summaries.arrays import Answers, Queries, Rows, State, Tables
 from lightning_njode.kernels.summaries.reading import NUMBERS
-from lightning_njode.kernels.summaries.records import Layouts, layouts
+from lightning_njode.kernels.summaries.records import FORECASTS, Layouts, layouts
 from lightning_njode.kernels.summaries.scan import scan
 
 __all__ = [
+    "FORECASTS",
     "NUMBERS",
     "Answers",
     "Layouts",

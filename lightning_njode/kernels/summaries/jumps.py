@@ -15,6 +15,8 @@ from lightning_njode.kernels.summaries.primitives import (
     median,
 )
 
+Largest = tuple[float, float, float, float]  # of the window's steps, falling
+
 
 class Row(NamedTuple):
     """What all channels of a row share."""
@@ -99,19 +101,20 @@ def _keep_largest(j: Record, size: float) -> None:
     place = int(j.moves) % len(window)
     gone, window[place] = window[place], size
     j.moves += 1
-    if gone < largest[len(largest) - 1]:
-        _offer(largest, size)
-        return
-    for i in range(len(largest)):
-        largest[i] = 0
-    for i in range(len(window)):
-        _offer(largest, window[i])
+    if gone < largest[3]:
+        top = _offered((largest[0], largest[1], largest[2], largest[3]), size)
+    else:
+        top = (0.0, 0.0, 0.0, 0.0)
+        for i in range(len(window)):
+            top = _offered(top, window[i])
+    largest[0], largest[1], largest[2], largest[3] = top
 
 
 @inlined
-def _offer(largest: Array, x: float) -> None:
-    for i in range(len(largest)):
-        largest[i], x = greater(largest[i], x), lesser(largest[i], x)
+def _offered(top: Largest, x: float) -> Largest:
+    """As a tuple they stay in registers."""
+    first, second, third, fourth = top
+    return greater(first, x), clamp(x, second, first), clamp(x, third, second), clamp(x, fourth, third)
 
 
 @compiled

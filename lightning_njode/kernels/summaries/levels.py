@@ -11,8 +11,7 @@ def update_size(s: Record, scale: Record, c: Record, confirmed: bool) -> None:
     s.negatives += s.scaled < scale.zero - 1e-9
     if confirmed:
         s.size_weights[0] = s.size_weights[1] = 0
-    weigh(s.size_weights, c.size_rates)
-    average(s.sizes, s.size_weights, abs(s.scaled - scale.zero))
+    average(s.sizes, s.size_weights, c.size_rates, abs(s.scaled - scale.zero))
 
 
 @inlined
@@ -23,15 +22,13 @@ def set_expected_step(s: Record, scale: Record, c: Record) -> None:
 @inlined
 def update_levels(s: Record, c: Record, time: float, x: float) -> float:
     """Returns the step, in expected steps."""
-    weigh(s.level_weights, c.level_rates)
-    average(s.levels, s.level_weights, x)
+    average(s.levels, s.level_weights, c.level_rates, x)
     relative = 0.0
     if s.count > 0:
         step = x - s.last
         relative, s.previous_step = step / s.expected_step, s.steps[0]
-        weigh(s.step_weights, c.step_rates)
         for i in range(len(s.steps)):
-            share = 1 / s.step_weights[i]
+            share = weigh(s.step_weights, c.step_rates, i)
             s.steps[i] = averaged(s.steps[i], share, step)
             s.gaps[i] = averaged(s.gaps[i], share, time - s.measured_at)
             s.step_sizes[i] = averaged(s.step_sizes[i], share, abs(relative))

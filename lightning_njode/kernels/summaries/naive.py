@@ -10,6 +10,7 @@ from lightning_njode.kernels.summaries.primitives import (
     add_to_cycle,
     around,
     median,
+    weigh,
 )
 from lightning_njode.kernels.summaries.records import DRIFT, MEAN, NAIVE
 
@@ -18,8 +19,8 @@ from lightning_njode.kernels.summaries.records import DRIFT, MEAN, NAIVE
 def track(owner: Record, forecast: int, c: Record, error: float) -> None:
     """`owner` is a channel or a profile."""
     for i in range(2):
-        owner.error_weights[forecast, i] += 1 - owner.error_weights[forecast, i] * c.error_rates[i]
-        owner.errors[forecast, i] += (error - owner.errors[forecast, i]) / owner.error_weights[forecast, i]
+        share = weigh(owner.error_weights[forecast], c.error_rates, i)
+        owner.errors[forecast, i] += (error - owner.errors[forecast, i]) * share
     owner.tries[forecast] += 1
 
 
@@ -39,16 +40,18 @@ def track_drifts_and_means(s: Record, c: Record, x: float, gap: float) -> None:
 def forecast_season(
     p: Record, cells: Array, season: Record, s: Record, scale: Record, c: Record, when: Array, scratch: Array
 ) -> None:
-    """Into `p.changes` and `p.known`, for the time and the phase `when`."""
+    """Into `p.changes`, `p.known` and `p.difference`, for the time and the phase `when`."""
     time, phase = when
     before, after, share = around(phase, season.bins)
-    total = weight = naive = naive_weight = drift = drift_weight = 0.0
+    total = weight = naive = naive_weight = drift = drift_weight = p.difference = 0.0
     for own, part in ((before, 1 - share), (after, share)):
         cell = cells[season.first + own]
         if part == 0 or cell.size == 0:
             continue
         total, weight = total + part * cell.mean_total, weight + part * cell.mean_weight
         naive, naive_weight = naive + part * (cell.values[0] - s.last), naive_weight + part
+        if cell.cycles > 1:
+            p.difference += part * (cell.values[0] - cell.values[1])
         if season.drifts:
             back = int(clamp(np.rint((time - cell.when) / season.period), 0.0, len(p.at_last)))
             count = _earlier_changes(p, cell, back, s.last, scale, c, scratch)

@@ -12,10 +12,11 @@ Array = Any
 
 
 @inlined
-def weigh(weights: Array, rates: Array) -> None:
-    """Count one more value in averages over about the last 1 / `rates`."""
-    for i in range(len(weights)):
-        weights[i] += 1 - weights[i] * rates[i]
+def weigh(weights: Array, rates: Array, i: int) -> float:
+    """Count one more value in the average over about the last 1 / `rates[i]`. Returns the value's share."""
+    weight = weights[i] + 1 - weights[i] * rates[i]
+    weights[i] = weight
+    return 1 / weight
 
 
 @inlined
@@ -25,10 +26,10 @@ def averaged(mean: float, share: float, x: float) -> float:
 
 
 @inlined
-def average(means: Array, weights: Array, x: float) -> None:
-    """Take in `x`, which `weights` have counted."""
+def average(means: Array, weights: Array, rates: Array, x: float) -> None:
+    """Take in `x`."""
     for i in range(len(means)):
-        means[i] = averaged(means[i], 1 / weights[i], x)
+        means[i] = averaged(means[i], weigh(weights, rates, i), x)
 
 
 @inlined

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from lightning_njode.kernels.scalars import clamp, greater, lesser, or_else, soft_clip
 from lightning_njode.kernels.simd import inlined
 from lightning_njode.kernels.summaries.primitives import Array, Record
-from lightning_njode.kernels.summaries.records import LASTING, READINGS, VALUE
+from lightning_njode.kernels.summaries.records import FORECASTS, LASTING, READINGS, VALUE
 from lightning_njode.kernels.summaries.regular import restored
 from lightning_njode.kernels.summaries.simple import mix_forecasts
 
@@ -178,4 +178,11 @@ def _simple_terms(own: Channel, simple: float, unit: float, terms: Array) -> int
         for forecast in range(own.resolutions[i].forecasts):
             terms[place] = own.profiles[i].changes[forecast] / unit
             place += 1
+    for i in range(len(own.profiles)):
+        p = own.profiles[i]
+        if own.resolutions[i].forecasts == FORECASTS:
+            for span in range(len(p.differences)):
+                terms[place + span] = p.differences[span] / unit
+            terms[place + len(p.differences)] = p.difference / unit
+            place += len(p.differences) + 1
     return place

@@ -29,7 +29,7 @@ def layouts(c: Mapping[str, Any]) -> Layouts:
     levels, steps, baselines = (len(c[name]) for name in ("level_rates", "step_rates", "baseline_rates"))
     plain = len(c["drift_places"]) + len(c["mean_places"])
     return Layouts(
-        series=_layout("begun start origin"),
+        series=_layout("begun start origin gap decay"),
         channel=_layout(
             "values raw raw_at raw_gap raw_gap_weight positive scaled filled gain shift first_gain first_offset "
             "pending recent_shift large_step expected_step negatives last measured_at count previous_step "
@@ -42,8 +42,6 @@ def layouts(c: Mapping[str, Any]) -> Layouts:
             gaps=steps,
             step_weights=steps,
             step_sizes=steps,
-            baseline_weights=baselines,
-            covariate_weights=baselines,
             errors=(plain, 2),
             error_weights=(plain, 2),
             tries=plain,
@@ -56,9 +54,12 @@ def layouts(c: Mapping[str, Any]) -> Layouts:
         ),
         step_bin=_layout("when size cycles", means=c["usual_cycles"]),
         profile=_layout(
-            "level level_weight cycles_at_last",
+            "level level_weight cycles_at_last difference",
+            differences=len(c["difference_rates"]),
+            difference_weights=len(c["difference_rates"]),
             at_last=c["naive_cycles"],
             past=(READINGS, baselines),
+            past_weights=baselines,
             errors=(FORECASTS, 2),
             error_weights=(FORECASTS, 2),
             tries=FORECASTS,
@@ -73,7 +74,7 @@ def layouts(c: Mapping[str, Any]) -> Layouts:
             deviations=c["compared_cycles"],
             values=c["naive_cycles"],
         ),
-        covariate=_layout("latest", past=baselines),
+        covariate=_layout("latest", past=baselines, past_weights=baselines),
     )
 
 

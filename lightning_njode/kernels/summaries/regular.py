@@ -80,7 +80,8 @@ def _at_size(scale: Record, size: float) -> float:
     if scale.power == 0 or not size > 1e-9 * scale.least_size:
         return scale.step
     relative = (size if scale.proportional else greater(size, scale.least_size)) / scale.typical_size
-    return scale.step * (relative if scale.power == 1 else relative**scale.power)
+    # Not `**`, which the compiler would call for a power of 1 too.
+    return scale.step * (relative if scale.power == 1 else math.exp(scale.power * math.log(relative)))
 
 
 @inlined

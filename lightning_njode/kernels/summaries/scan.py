@@ -29,7 +29,7 @@ from lightning_njode.kernels.summaries.primitives import (
     weigh,
 )
 from lightning_njode.kernels.summaries.reading import Asked, Channel, Terms, read_channel
-from lightning_njode.kernels.summaries.records import FORECASTS, LASTING, READINGS, unknown_decays
+from lightning_njode.kernels.summaries.records import FORECASTS, LASTING, NAIVE, READINGS, unknown_decays
 from lightning_njode.kernels.summaries.regular import begin_regular, leniency, regularise
 from lightning_njode.kernels.summaries.seasons import fade, read_profile, update_level, update_profile
 from lightning_njode.kernels.threads import Launcher
@@ -101,11 +101,11 @@ def _scan_series(job: _Job, b: int, scratch: Array, decays: Array) -> None:
                 set_expected_step(s, scale, c)
                 continue
             if not measured:
-                _open_row(state.recent[b], signature, c, time)
+                _open_row(series, state.recent[b], signature, c, time)
                 measured = True
             profiles, bins = state.profiles[b, d], state.value_bins[b, d]
             step = _take_in(s, profiles, bins, tables.profiles, decays, scale, c, row, confirmed)
-            _update_covariates(s, covariates, c, rows.planned[b, slot])
+            _update_covariates(covariates, c, rows.planned[b, slot])
             state.recent[b, -1, 1 + d] = s.last
             signature[2 + d] += asinh(step / c.step_limit)
         if rows.origins[b, slot] and math.isnan(series.start):
@@ -119,6 +119,7 @@ def _scan_series(job: _Job, b: int, scratch: Array, decays: Array) -> None:
 def _begin(tables: Tables, state: State, b: int) -> None:
     c, series = tables.constants[0], state.series[b]
     series.begun, series.start, series.origin, state.signature[b, 0] = 1, math.nan, math.nan, math.nan
+    series.decay = 1
     for i in range(state.recent.shape[1]):
         for k in range(state.recent.shape[2]):
             state.recent[b, i, k] = math.nan
@@ -130,7 +131,7 @@ def _begin(tables: Tables, state: State, b: int) -> None:
 
 
 @inlined
-def _open_row(recent: Array, signature: Array, c: Record, time: float) -> None:
+def _open_row(series: Record, recent: Array, signature: Array, c: Record, time: float) -> None:
     """Make room for a row with a believed value, and let the signature fade up to it."""
     numbers, width = address(recent), recent.shape[1]
     for i in range(recent.size - width):
@@ -138,9 +139,10 @@ def _open_row(recent: Array, signature: Array, c: Record, time: float) -> None:
     for k in range(recent.shape[1]):
         recent[-1, k] = math.nan
     gap = 0.0 if math.isnan(signature[0]) else (time - signature[0]) / c.time_unit
-    decay = math.exp(-gap / c.signature_memory)
+    if gap != series.gap:  # most gaps are like the one before
+        series.gap, series.decay = gap, math.exp(-gap / c.signature_memory)
     for k in range(1, len(signature)):
-        signature[k] *= decay
+        signature[k] *= series.decay
     recent[-1, 0] = signature[0] = time
     signature[1] += gap
 
@@ -164,15 +166,13 @@ def _take_in(
     set_expected_step(s, scale, c)
     if s.count > 1:
         track_drifts_and_means(s, c, x, gap)
-    if s.count > 0:
-        weigh(s.baseline_weights, c.baseline_rates)
     remainder, explained = x, 0.0
     for i in range(len(seasons)):
         p, season = profiles[i], seasons[i]
         phase = row.phases[season.index]
         read_profile(p, cells, season, c, phase, step_before)
-        for span in range(len(s.baseline_weights) if s.count > 0 else 0):
-            share = 1 / s.baseline_weights[span]
+        for span in range(len(p.past_weights) if s.count > 0 else 0):
+            share = weigh(p.past_weights, c.baseline_rates, span)
             for reading in range(READINGS):
                 p.past[reading, span] = averaged(p.past[reading, span], share, p.reading[reading])
         if season.finest:
@@ -181,6 +181,10 @@ def _take_in(
             for forecast in range(FORECASTS):
                 if p.known[forecast]:
                     track(p, forecast, c, abs(x - s.last - p.changes[forecast]) / s.expected_step)
+            if p.known[NAIVE]:
+                average(
+                    p.differences, p.difference_weights, c.difference_rates, x - s.last - p.changes[NAIVE]
+                )
 
         own = season.first + bin_of(phase, season.bins)
         f = decays[i]
@@ -196,11 +200,9 @@ def _take_in(
 
 
 @inlined
-def _update_covariates(s: Record, covariates: Array, c: Record, planned: Array) -> None:
-    if len(planned):
-        weigh(s.covariate_weights, c.baseline_rates)
+def _update_covariates(covariates: Array, c: Record, planned: Array) -> None:
     for i in range(len(planned)):
-        average(covariates[i].past, s.covariate_weights, planned[i])
+        average(covariates[i].past, covariates[i].past_weights, c.baseline_rates, planned[i])
 
 
 @inlined

@@ -11,6 +11,7 @@ from torch import Tensor
 from lightning_njode.kernels import summaries as kernel
 from lightning_njode.models.anchored.features.kernel_tables import LAYOUTS, tables_of
 from lightning_njode.models.anchored.features.levels import LEVEL_SPANS, STEP_SPANS
+from lightning_njode.models.anchored.features.naive import DIFFERENCE_SPANS
 from lightning_njode.models.anchored.features.pairs import Columns, Ends, Pairs
 from lightning_njode.models.anchored.features.running import At
 from lightning_njode.models.anchored.features.scan import BASELINE_SPANS, RegularAt, Rows
@@ -19,7 +20,9 @@ from lightning_njode.models.anchored.features.settings import Settings
 from lightning_njode.models.anchored.features.signature import OriginFeatures
 from lightning_njode.models.base import Memory
 
-_FLOAT64 = ("last", "unit", "level", "level_unit")  # the fields of `Pairs` that are never narrowed
+_IN_NUMPY = {torch.float32: np.float32, torch.float64: np.float64}
+# The fields of `Pairs` that are not in the model's type.
+_OWN_TYPES = dict.fromkeys(("last", "unit", "level", "level_unit"), np.float64) | {"non_negative": np.bool}
 
 
 class CompiledScan:
@@ -35,31 +38,31 @@ class CompiledScan:
         settings, later = self.settings, later.double()
         answers = self._run(at, later, planned)
 
-        def narrow(x: np.ndarray | Tensor) -> Tensor:
-            return torch.as_tensor(x).to(settings.dtype)
+        def narrow(x: np.ndarray, dtype: Any = _IN_NUMPY[settings.dtype]) -> Tensor:
+            return torch.from_numpy(x.astype(dtype))
 
-        fields: dict[str, Any] = dict(zip(kernel.NUMBERS, narrow(answers.numbers).unbind(), strict=True))
-        for name in _FLOAT64:
-            fields[name] = torch.from_numpy(answers.numbers[kernel.NUMBERS.index(name)].copy())
-        fields["non_negative"] = fields["non_negative"].bool()
+        fields: dict[str, Any] = {
+            name: narrow(x, _OWN_TYPES.get(name, _IN_NUMPY[settings.dtype]))
+            for name, x in zip(kernel.NUMBERS, answers.numbers, strict=True)
+        }
         for name, names in self._names().items():
             fields[name] = Columns(narrow(getattr(answers, name)), names)
-        start, origin = torch.from_numpy(answers.times).unbind()
-        both_harmonics = narrow(harmonics(settings.schema.seasons, torch.cat([origin, later])))
-        features = cast(OriginFeatures, settings.signature)
+        (start, origin), end, ahead = answers.times, later.numpy(), planned.numpy()
+        both = harmonics(settings.schema.seasons, torch.from_numpy(np.append(origin, end))).numpy()
+        signature = cast(OriginFeatures, settings.signature).from_first_level(answers.signature)
         return Pairs(
             **fields,
-            lead=narrow((later - origin) / settings.horizon),
+            lead=narrow((end - origin) / settings.horizon),
             recent=narrow(answers.recent),
             recent_ago=narrow(answers.recent_ago),
-            signature=narrow(features.from_first_level(torch.from_numpy(answers.signature))),
-            harmonics=Ends(*both_harmonics.tensor_split(2)),
-            ages=Ends(origin - start, later - start),
-            times=Ends(origin, later),
-            covariates=Ends(narrow(answers.planned), narrow(planned.nan_to_num())),
-            actions=narrow(planned[:, :0, None]),
-            action_leads=narrow(planned[:, :0]),
-            context=narrow(planned[:, :0]),
+            signature=narrow(signature),
+            harmonics=Ends(narrow(both[: len(end)]), narrow(both[len(end) :])),
+            ages=Ends(torch.from_numpy(origin - start), torch.from_numpy(end - start)),
+            times=Ends(torch.from_numpy(origin), later),
+            covariates=Ends(narrow(answers.planned), narrow(np.where(np.isnan(ahead), 0, ahead))),
+            actions=narrow(ahead[:, :0, None]),
+            action_leads=narrow(ahead[:, :0]),
+            context=narrow(ahead[:, :0]),
         )
 
     def regular_at(self, at: At) -> RegularAt:
@@ -142,6 +145,7 @@ def _column_names(seasons: int, forecasts: tuple[int, ...], covariates: int) -> 
         "covariate": covariates * (spans + 1),
         "simple": 1,
         "seasonal simple": sum(forecasts),
+        "seasonal difference": forecasts.count(kernel.FORECASTS) * (len(DIFFERENCE_SPANS) + 1),
         "pending": 1,
         "shift": 1,
     }

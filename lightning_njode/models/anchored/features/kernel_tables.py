@@ -53,6 +53,7 @@ _CONSTANTS = {
     "drift_places": [levels.STEP_SPANS.index(span) for span in naive.DRIFT_SPANS],
     "mean_places": [levels.LEVEL_SPANS.index(span) for span in naive.MEAN_SPANS],
     "mean_cycles": naive.MEAN_CYCLES,
+    "difference_rates": _rates(naive.DIFFERENCE_SPANS),
     "naive_cycles": naive.CYCLES,
     "size_ratios": naive.SIZE_RATIOS,
     "enough": naive.ENOUGH,

@@ -2,7 +2,7 @@
 
 A drift carries an average step on, and a mean an average value. The seasonal naive forecast repeats the last cycle,
 and the seasonal mean many. The seasonal drift adds to the last value what the same stretch of earlier cycles added,
-as a median and in proportion.
+as a median and in proportion. A seasonal difference is a value minus the one a cycle earlier.
 """
 
 from typing import NamedTuple
@@ -20,6 +20,7 @@ from lightning_njode.models.anchored.features.settings import Settings
 DRIFT_SPANS = (3, 40)  # steps
 MEAN_SPANS = (4, 1000)  # values
 MEAN_CYCLES = 50.0
+DIFFERENCE_SPANS = (1, 4, 16)  # values, over which the latest seasonal differences are averaged
 _RECENT_SPAN, LASTING_SPAN = 6, 20  # errors
 RECENT_DOUBT = 1.5  # the recent errors count if even this multiple of them is below the lasting ones
 CYCLES = 10
@@ -37,6 +38,7 @@ class Naive(NamedTuple):
     change: Tensor  # their weighted mean
     error: Tensor  # its likely error
     seasonal: list[Tensor]  # each seasonal one's change
+    differences: list[Tensor]  # [N, D, spans + 1] for each season: the latest, and that at the later phase
     new_pattern: Tensor  # log(a seasonal drift's error / its seasonal naive forecast's), if positive
 
 
@@ -75,13 +77,16 @@ class NaiveForecasts:
         self.seasons = [
             Seasonal(running, season, levels, times, x, given) for season in settings.schema.seasons
         ]
-        self.seasonal_records = [
-            {
-                name: track(f"{name} {own.season.period}", *forecast)
-                for name, forecast in own.forecasts(before_rows(times), times).items()
-            }
-            for own in self.seasons
-        ]
+        self.seasonal_records, self.differences = [], []
+        for own in self.seasons:
+            forecasts, period = own.forecasts(before_rows(times), times), own.season.period
+            self.seasonal_records.append(
+                {name: track(f"{name} {period}", *forecast) for name, forecast in forecasts.items()}
+            )
+            change, known = forecasts["naive"]
+            difference = (step - change)[..., None]
+            averages = running.averages(f"differences {period}", difference, given & known, DIFFERENCE_SPANS)
+            self.differences.append(averages.squeeze(-2))
 
     def at(self, at: At, later: Tensor, unit: Tensor) -> Naive:
         levels = self.levels
@@ -119,7 +124,12 @@ class NaiveForecasts:
         error = torch.stack(errors, -1)
         weights = (-SHARPNESS * error.log()).softmax(-1)
         change, seasonal = (weights * torch.stack(changes, -1)).sum(-1), changes[plain:]
-        return Naive(change, (weights * error).sum(-1), seasonal, new_pattern)
+        differences = [
+            torch.cat([latest[at], own.difference(at, later)[..., None]], -1) / unit[..., None]
+            for own, latest in zip(self.seasons, self.differences, strict=True)
+            if own.drifts
+        ]
+        return Naive(change, (weights * error).sum(-1), seasonal, differences, new_pattern)
 
 
 def error_spans(settings: Settings) -> tuple[float, float]:
@@ -174,6 +184,12 @@ class Seasonal:
             total = weights.sum(-1)
             forecasts[name] = (weights * change).nansum(-1) / total.clamp(min=ENOUGH), total > ENOUGH
         return forecasts
+
+    def difference(self, at: At, times: Tensor) -> Tensor:
+        """The last seasonal difference at the phase of `times`, [..., D]. A bin without one has zero."""
+        *entries, share = self.bins.around(at, times)
+        before, after = ((self.means[entry, 0] - self.means[entry, 1]).nan_to_num() for entry in entries)
+        return before.lerp(after, share)
 
     def _drift(self, entry: Tensor, at: At, times: Tensor) -> Tensor:
         """If the bin's latest value lies c cycles before `times`, its stretch began c cycles before the last value."""

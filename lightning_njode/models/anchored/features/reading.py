@@ -33,6 +33,7 @@ def read_pairs(scan: Scan, at: At, later: Tensor, planned: Tensor) -> Pairs:
     if settings.robust:
         ahead_terms += [("simple", soft_clip(naive.change, AHEAD_LIMIT))]
         ahead_terms += [("seasonal simple", soft_clip(x, AHEAD_LIMIT)) for x in naive.seasonal]
+        ahead_terms += [("seasonal difference", soft_clip(x, AHEAD_LIMIT)) for x in naive.differences]
         jumps = {"pending": pending, "shift": recent_shift}
         ahead_terms += [(name, JUMP_LIMIT * (x / JUMP_LIMIT).tanh()) for name, x in jumps.items()]
     seasons = settings.schema.seasons

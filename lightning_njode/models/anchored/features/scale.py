@@ -11,6 +11,9 @@ STD_PER_MEAN_ERROR = 1.25  # of a normal distribution
 _STRETCH = 24  # measurements that count as one sample of a level and its steps
 _LONG_SERIES = 4 * _STRETCH  # shorter ones are one sample each
 _POWER_PENALTY = 0.05  # keeps the power at zero where the sizes hardly differ
+_POWER_DOUBT = (
+    0.02  # a power this near to 0 or 1 is that, which also spares the kernel a logarithm in each row
+)
 _STEP_OF_CONSTANT = 1e-3
 _ODD_SAMPLE = 4.0  # median deviations from the regression line, beyond which a sample is left out
 _WIDE_RANGE = 100.0  # between small and large series, from which on only a series' own size counts
@@ -114,7 +117,8 @@ def _log_steps_and_sizes(x: Tensor, series: Tensor, long: bool) -> tuple[Tensor,
 
 
 def _slope(centred: Tensor, y: Tensor) -> Tensor:
-    return ((centred * y).sum() / (centred.square().sum() + _POWER_PENALTY)).clamp(0, 1)
+    slope = ((centred * y).sum() / (centred.square().sum() + _POWER_PENALTY)).clamp(0, 1)
+    return slope.round().where((slope - slope.round()).abs() < _POWER_DOUBT, slope)
 
 
 def _on_line(steps: Tensor, sizes: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,10 +36,10 @@ class OriginFeatures(Features):
         others = self.inputs.age or self.inputs.channel_times or self.inputs.averages
         return self.level == 1 and not others and self.signature.backend != "iisignature"
 
-    def from_first_level(self, terms: Tensor) -> Tensor:
+    def from_first_level(self, terms: np.ndarray) -> np.ndarray:
         """`terms` [N, 1 + D] are of the time and of every channel."""
         chosen = terms[:, [0, *(1 + i for i in self._path_channels)]]
-        return chosen.asinh() if self.signature.compress else chosen
+        return np.arcsinh(chosen) if self.signature.compress else chosen
 
 
 def scan_signature(
