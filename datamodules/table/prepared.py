@@ -97,7 +97,7 @@ def prepared(table: Table, screen: Screen | None) -> Prepared:
     """Without a `screen`, every value is believed. Meters and angles are left for `with_dials`."""
     require_possible(table, screen)
     findings = find_outliers(table.series, screen)
-    readings = Readings(table.label_rows, table.layout.channels or [], {}, {})
+    readings = Readings(table.label_columns, table.layout.channels or [], {}, {})
     believed = replace(table, series=findings.removed_from(table.series))
     result = Prepared(**vars(believed), findings=findings, readings=readings)
     result.log_outliers()

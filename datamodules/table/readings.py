@@ -1,14 +1,14 @@
 """From the readings of meters and angles to the continuous values that a model sees, and back."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
 from lightning_njode.core import Angle, Batch, Forecast, Meter, SeriesSet, measured
-from lightning_njode.tables import Labeller
 
 _OF_THE_FORECAST = r"lower|upper|q\d.*"
 _OF_THE_TABLE = ["observed", "last_value", "seasonal_naive", "value"]
@@ -21,18 +21,19 @@ class Readings:
     """A `Labeller` that also knows how to give values as their table does.
 
     Attributes:
+        label: Gives the id and time columns, as a DataFrame or by name.
         names: Of all channels.
         dials: By channel.
         offsets: For the same channels, the `series`, `time` and `offset` wherever that changes, in order of time.
     """
 
-    label: Labeller
+    label: Callable[[np.ndarray, np.ndarray], Any]
     names: Sequence[str]
     dials: Mapping[int, Dial]
     offsets: Mapping[int, pd.DataFrame]
 
     def __call__(self, series: np.ndarray, times: np.ndarray) -> pd.DataFrame:
-        return self.label(series, times)
+        return pd.DataFrame(self.label(series, times), copy=False)
 
     @property
     def angles(self) -> list[str]:

@@ -22,7 +22,7 @@ from lightning_njode.core.readings import TURN, Angle, Meter
 from lightning_njode.core.schema import Averaging, Schema
 from lightning_njode.core.seasons import DAY, YEAR, Season, spoken_span
 from lightning_njode.core.series import Ragged, SeriesSet, padded_rows, side_by_side
-from lightning_njode.core.tensors import Tensors
+from lightning_njode.core.tensors import Tensors, all_finite
 from lightning_njode.core.variable import Variable
 from lightning_njode.numerics import NumericalError
 
@@ -56,6 +56,7 @@ __all__ = [
     "Tensors",
     "Truth",
     "Variable",
+    "all_finite",
     "atomic",
     "find_outliers",
     "fingerprint",

@@ -230,10 +230,11 @@ class Batch(Tensors):
 
     def origins(self) -> Tensor:
         """The rows that a forecast can start from, [B, L]: each measured one, and a series' first."""
+        measured = self.mask.any(-1)
+        if measured.is_cpu and measured[:, :1].all():  # elsewhere, asking would wait for the device
+            return measured
         first = self.times == self.starts()[:, None]
-        return self.mask.any(-1) | (
-            first & (first.cumsum(1) == 1) & ~(first & self.mask.any(-1)).any(1, True)
-        )
+        return measured | (first & (first.cumsum(1) == 1) & ~(first & measured).any(1, True))
 
 
 def just_before(times: Tensor) -> Tensor:

@@ -19,21 +19,31 @@ class Measured(NamedTuple):
 def measured(data: SeriesSet, channel: int, exact: bool = False, latest: int | None = None) -> Measured:
     """`exact` leaves the censored values out, and `latest` all but that many of each series."""
     columns = {name: column.numpy() for name, column in data.history.columns.items()}
-    chosen = columns["mask"][:, channel]
+    span = _span(data)
+    chosen = columns["mask"][span, channel]
     if exact and "censored" in columns:
-        chosen = chosen & (columns["censored"][:, channel] == 0)
-    rows, series = flagged_rows(data, chosen, latest)
+        chosen = chosen & (columns["censored"][span, channel] == 0)
+    rows, series = flagged_rows(data, chosen, latest, span.start)
     return Measured(columns["values"][:, channel][rows], columns["times"][rows], series, rows)
 
 
+def _span(data: SeriesSet) -> slice:
+    """Of the history's columns, which may hold the rows of many other series too."""
+    starts, lengths = data.history.starts.numpy(), data.history.lengths.numpy()
+    return slice(starts.min(), (starts + lengths).max()) if len(starts) else slice(0, 0)
+
+
 def flagged_rows(
-    data: SeriesSet, flags: np.ndarray, latest: int | None = None
+    data: SeriesSet, flags: np.ndarray, latest: int | None = None, offset: int = 0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of the history's columns whose `flags` are set, or each series' `latest` ones, and their series."""
+    """The rows of the history's columns whose `flags` are set, or each series' `latest` ones, and their series.
+
+    The flags begin at the row `offset`.
+    """
     first = data.history.starts.numpy()
     end, flagged = first + data.history.lengths.numpy(), None
     if not flags.all():
-        flagged = np.flatnonzero(flags)
+        flagged = offset + np.flatnonzero(flags)
         first, end = flagged.searchsorted(first), flagged.searchsorted(end)
     if latest is not None:
         first = np.maximum(first, end - latest)

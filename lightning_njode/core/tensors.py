@@ -1,5 +1,6 @@
 """Dataclasses of tensors that move and are indexed as one."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -55,4 +56,10 @@ def _are_positions(index: Tensor) -> bool:
 
 def constant(values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """`like.new_tensor(values)`, but without waiting for the device to finish its work."""
-    return torch.tensor(values, dtype=dtype or like.dtype, device="cpu").to(like.device, non_blocking=True)
+    on_host = torch.tensor(values, dtype=dtype or like.dtype, device="cpu")
+    return on_host if _is_on_host(like) else on_host.to(like.device, non_blocking=True)
+
+
+def all_finite(x: Tensor) -> bool:
+    """A finite sum says so in one pass, where `isfinite` takes four."""
+    return math.isfinite(x.detach().sum().item()) or bool(x.isfinite().all())

@@ -20,6 +20,7 @@ from lightning_njode.core import (
     Ragged,
     Schema,
     SeriesSet,
+    all_finite,
     horizon_end,
     latest_times,
     measured,
@@ -158,7 +159,7 @@ def check_outputs(
 
 
 def require_finite(forecast: Forecast, entries: Tensor) -> None:
-    if not forecast.mean[entries].isfinite().all():
+    if not all_finite(forecast.mean) and not all_finite(forecast.mean[entries]):
         raise NumericalError(
             "A forecast is not finite. Its horizon or history is far outside the training data's."
         )

@@ -137,14 +137,16 @@ class Cells:
 
     def without_blank_rows(self) -> "Cells":
         filled = np.zeros(len(self), bool)
-        for _, column in self.frame.items():
-            filled |= ~blank(column)
+        for place, name in enumerate(self._headers):
+            filled |= ~blank(self[name] if self._headers.count(name) == 1 else self.frame.iloc[:, place])
             if filled.all():
                 break
         return self.only(filled)
 
 
 def blank(column: pd.Series) -> np.ndarray:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu":
+        return np.zeros(len(column), bool)
     return np.asarray(column.array == "" if is_text(column) else column.array.isna(), bool)
 
 

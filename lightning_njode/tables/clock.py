@@ -50,11 +50,9 @@ class Clock:
             periods = stamps.tz_localize(None).to_period(self.dtype.freq)
             if (periods.start_time == stamps.tz_localize(None)).all():
                 return periods
+        unit = np.datetime_data(self.dtype)[0] if kind in ("m", "M") else _USUAL_RESOLUTION
         with suppress(ValueError):  # nanoseconds end in 2262
-            typed = stamps.as_unit(
-                np.datetime_data(self.dtype)[0] if kind in ("m", "M") else _USUAL_RESOLUTION
-            )
-            if typed.unit == stamps.unit or (typed == stamps).all():
+            if unit != "us" and ((typed := stamps.as_unit(unit)) == stamps).all():
                 return typed
         return stamps
 
@@ -81,7 +79,7 @@ class Clock:
 
 def in_seconds(stamps: np.ndarray) -> np.ndarray:
     """The same instant gives the same float at any resolution."""
-    return stamps.astype("M8[us]").astype(np.int64) / 1e6
+    return stamps.astype("M8[us]", copy=False).view(np.int64) / 1e6
 
 
 def zone_name(zone: Any) -> str | None:

@@ -82,9 +82,10 @@ def probability_rows(outcome: Outcome, ids: Tensor, times: Tensor, probabilities
 def labelled(rows: pd.DataFrame | dict[str, np.ndarray], label: Labeller) -> pd.DataFrame:
     """Sort by series and time, and put the data's own id and time columns in front. An `origin` is a time too.
 
-    If `label` has `dials`, its method `as_read` takes those meters and angles back to their readings.
+    If `label` has `dials`, its method `as_read` takes those meters and angles back to their readings. Its own `label`
+    then gives the columns without the cost of a DataFrame.
     """
-    columns: dict[str, Any] = rows if isinstance(rows, dict) else _columns_of(rows)
+    columns, columns_at = _columns_of(rows), getattr(label, "label", label)
     keys = [np.asarray(columns[name]) for name in ("series", "origin", "at") if name in columns]
     order = slice(None) if _is_sorted(keys) else np.lexsort(keys[::-1])
     columns = {name: column[order] for name, column in columns.items()}
@@ -93,13 +94,13 @@ def labelled(rows: pd.DataFrame | dict[str, np.ndarray], label: Labeller) -> pd.
     series = np.asarray(columns.pop("series"))
     if "origin" in columns:
         columns["origin"] = label(series, np.asarray(columns["origin"])).iloc[:, -1].array
-    labels = _columns_of(label(series, np.asarray(columns.pop("at"))))
+    labels = _columns_of(columns_at(series, np.asarray(columns.pop("at"))))
     front = {f"{name}_key" if name in columns else name: own for name, own in labels.items()}
-    return pd.DataFrame(front | columns)
+    return pd.DataFrame(front | columns, pd.RangeIndex(len(series)), copy=not isinstance(rows, dict))
 
 
-def _columns_of(frame: pd.DataFrame) -> dict[str, Any]:
-    return {name: column.array for name, column in frame.items()}
+def _columns_of(frame: pd.DataFrame | dict[str, Any]) -> dict[str, Any]:
+    return frame if isinstance(frame, dict) else {name: column.array for name, column in frame.items()}
 
 
 def _is_sorted(keys: list[np.ndarray]) -> bool:

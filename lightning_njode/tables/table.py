@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -51,12 +52,15 @@ class Table:
         return self.layout.dose_names
 
     def label_rows(self, series: np.ndarray, times: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(self.label_columns(series, times), copy=False)
+
+    def label_columns(self, series: np.ndarray, times: np.ndarray) -> dict[str, Any]:
         name = " ".join(self.layout.time_column)
         ids = {
-            f"{own}_key" if own == name else own: column.array.take(series)
-            for own, column in self.ids.items()
+            f"{own}_key" if own == name else own: self.ids.iloc[:, i].array.take(series)
+            for i, own in enumerate(self.ids.columns.tolist())
         }
-        return pd.DataFrame(ids | {name: self.clock.to_stamps(times)}, copy=False)
+        return ids | {name: self.clock.to_stamps(times)}
 
     def source_row(self, stamp: int, channel: int) -> int | None:
         """The number of the first row that gave the value at `series.history.columns["values"][stamp, channel]`."""

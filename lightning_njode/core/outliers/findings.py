@@ -1,7 +1,8 @@
 """The values of a set of series that cannot be right, and what was known of them at each time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,12 @@ from lightning_njode.core.batch import Batch
 from lightning_njode.core.measured import Measured, measured
 from lightning_njode.core.outliers import rules
 from lightning_njode.core.outliers.fitting import fit_limits
-from lightning_njode.core.outliers.screen import Screen, changes
+from lightning_njode.core.outliers.screen import Limits, Screen, changes
+from lightning_njode.core.outliers.suspects import all_plain
 from lightning_njode.core.series import SeriesSet
 
 _USUAL_SHARE = 0.5  # an input only explains a jump if it is at rest in more of the rows than this
+_ROWS_AT_ONCE = 2**15  # whose arrays then stay in the processor's cache
 _COLUMNS = {
     "row": int,
     "series": int,
@@ -106,30 +109,50 @@ def fit_screen(train: SeriesSet) -> Screen:
 
 def find_outliers(data: SeriesSet, screen: Screen | None) -> Findings:
     """`data` is a whole table's, whose series hold all rows in order."""
-    parts: list[Any] = [[np.zeros(0, kind) for kind in _COLUMNS.values()]]
-    inputs = screen and _inputs(data, screen)
+    parts: list[Any] = []
+    inputs = None if screen is None else _inputs(data, screen)
     for channel, limits in enumerate(screen.limits if screen else ()):
         if limits is None:
             continue
-        values, times, owner, rows = measured(data, channel, exact=True)
-        excused = np.zeros(len(rows), bool)
-        if inputs:
-            acted, special = (own[rows] for own in inputs)
-            excused = special | np.where(
-                np.diff(owner, prepend=-1) > 0, acted > 0, np.diff(acted, prepend=0) > 0
-            )
-        coded = rules.codes(values, owner, limits)
-        for reason, (judged, verdicts) in enumerate(rules.stages(values, owner, excused, limits, coded)):
-            found = np.flatnonzero(verdicts.at_once | verdicts.finally_)
-            own, settling = judged[found], judged.take(verdicts.settled[found], mode="clip")
-            columns = (
-                *(rows[own], owner[own], times[own], channel, values[own], reason),
-                *(verdicts.at_once[found], verdicts.finally_[found], times[settling]),
-            )
-            parts.append(np.broadcast_arrays(*columns))
+        for first, block in _blocks(data):
+            own = measured(block, channel, exact=True)
+            if not all_plain(own.values, own.series, limits):
+                parts += _found(own._replace(series=first + own.series), channel, limits, inputs)
+    if not parts:
+        return Findings({name: np.zeros(0, kind) for name, kind in _COLUMNS.items()})
     joined = dict(zip(_COLUMNS, map(np.concatenate, zip(*parts, strict=True)), strict=True))
     order = np.lexsort((joined["channel"], joined["row"]))
     return Findings({name: column[order] for name, column in joined.items()})
+
+
+def _blocks(data: SeriesSet) -> Iterator[tuple[int, SeriesSet]]:
+    """Runs of whole series, each with the position of its first."""
+    if len(data.history.columns["times"]) <= _ROWS_AT_ONCE:
+        yield 0, data
+        return
+    _, firsts = np.unique(data.history.starts.numpy() // _ROWS_AT_ONCE, return_index=True)
+    for first, end in pairwise([*firsts.tolist(), len(data)]):
+        yield first, data.take(np.arange(first, end))
+
+
+def _found(
+    measurements: Measured, channel: int, limits: Limits, inputs: tuple[np.ndarray, np.ndarray] | None
+) -> Iterator[Sequence[np.ndarray]]:
+    """The `_COLUMNS` for each reason."""
+    values, times, owner, rows = measurements
+    excused = np.zeros(len(rows), bool)
+    if inputs:
+        acted, special = (own[rows] for own in inputs)
+        opens = np.diff(owner, prepend=-1) > 0
+        excused = special | np.where(opens, acted > 0, np.diff(acted, prepend=0) > 0)
+    coded = rules.codes(values, owner, limits)
+    for reason, (judged, verdicts) in enumerate(rules.stages(values, owner, excused, limits, coded)):
+        found = np.flatnonzero(verdicts.at_once | verdicts.finally_)
+        own, settling = judged[found], judged.take(verdicts.settled[found], mode="clip")
+        yield np.broadcast_arrays(
+            *(rows[own], owner[own], times[own], channel, values[own], reason),
+            *(verdicts.at_once[found], verdicts.finally_[found], times[settling]),
+        )
 
 
 def _channels(data: SeriesSet) -> Iterator[Measured]:

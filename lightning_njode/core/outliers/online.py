@@ -16,17 +16,6 @@ _CODE = 0
 _SETTLING = 3  # the value that settles a series' first
 
 
-def suspects(values: np.ndarray, owner: np.ndarray, limits: Limits) -> np.ndarray:
-    """A cheap test, which every value fails that a rule might set aside."""
-    suspect, size = rules.looks_like_code(values), np.abs(values)
-    before, after, ratio = size[:-1], size[1:], 0.99 * rules.LEAST_RATIO
-    suspect[1:] |= (
-        suspect[:-1] | (owner[1:] != owner[:-1]) | (after > ratio * before) | (before > ratio * after)
-    )
-    suspect[:1] = True
-    return suspect if limits.zeros else suspect | (size == 0)
-
-
 def judged(
     values: np.ndarray,
     owner: np.ndarray,

@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from lightning_njode.core.outliers import windows
 from lightning_njode.core.outliers.screen import Limits
@@ -47,7 +46,7 @@ _REPEATED = [int(digit * size) for digit in "5678" for size in range(3, 7)] + [9
 _ROUND = [-digit * 10**power for digit in (1, 2, 5, 9) for power in range(2, 7)] + [-1, -9]
 _COMMON = [*_REPEATED, *(-x for x in _REPEATED), *_ROUND, -9.9, -9.99, -88, -77, -127, -128, 255]
 _RARE_CODES, _CODES = (  # also as a file of 32-bit numbers holds them
-    pd.Index(np.unique(np.r_[codes, np.array([x for x in codes if x % 1], np.float32)]))
+    np.unique(np.r_[codes, np.array([x for x in codes if x % 1], np.float32)])
     for codes in (_RARE, _RARE + _COMMON)
 )
 _FILL_VALUE = 1e20  # netCDF and others fill with this or more
@@ -62,19 +61,23 @@ class Verdicts(NamedTuple):
 
 
 def looks_like_code(values: np.ndarray) -> np.ndarray:
-    found, suspects = np.abs(values) >= _FILL_VALUE, np.flatnonzero(_HASHES_OF_CODES[_hashes(values)])
+    found, suspects = np.abs(values) >= _FILL_VALUE, np.flatnonzero(_HASHES_OF_CODES.take(_hashes(values)))
     if len(suspects):
-        found[suspects] |= _CODES.get_indexer(values[suspects]) >= 0
+        found[suspects] |= _among(_CODES, values[suspects])
     return found
 
 
+def _among(ordered: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return ordered.take(ordered.searchsorted(values), mode="clip") == values
+
+
 def _hashes(values: np.ndarray) -> np.ndarray:
-    """16 bits of each, by which a table rules out most values faster than an index can."""
+    """16 bits of each, by which a table rules out most values faster than a search can."""
     quarters = np.ascontiguousarray(values, np.float64).view(np.uint16)
     return quarters[2::4] ^ quarters[3::4]
 
 
-_HASHES_OF_CODES = np.bincount(_hashes(_CODES.to_numpy()), minlength=2**16) > 0
+_HASHES_OF_CODES = np.bincount(_hashes(_CODES), minlength=2**16) > 0
 
 
 def stages(
@@ -98,7 +101,7 @@ def codes(values: np.ndarray, owner: np.ndarray, limits: Limits) -> np.ndarray:
     recent = windows.before(values[others], owner[others], np.searchsorted(others, suspects), owner[suspects])
     low, high = windows.inner_range(recent)
     alone = np.isnan(low)
-    rare = (_RARE_CODES.get_indexer(x) >= 0) | (np.abs(x) >= _FILL_VALUE)
+    rare = _among(_RARE_CODES, x) | (np.abs(x) >= _FILL_VALUE)
 
     # How far it lies outside the channel's range, and outside the series' own.
     outside = np.maximum(limits.low - x, x - limits.high)

@@ -26,10 +26,12 @@ _NO_WORKSPACES = np.empty((0, 0, 0), np.float32)
 
 
 class Inputs(NamedTuple):
-    switches: Tensor  # [M]
-    shared: Tensor  # [inputs, N]. Any that are left out come first, and are zero
-    addends: Tensor  # [M, some, K]: what each network adds to the first of those
-    places: Tensor  # [N], of each sample among the K
+    """The arrays are contiguous, and in float32 but for the places."""
+
+    switches: np.ndarray  # [M]
+    shared: np.ndarray  # [inputs, N]. Any that are left out come first, and are zero
+    addends: np.ndarray  # [M, some, K]: what each network adds to the first of those
+    places: np.ndarray  # [N], of each sample among the K
     noisy: int  # how many of the first inputs get normal noise, seeded by torch's generator
     noise: float  # its standard deviation
 
@@ -85,10 +87,10 @@ def _forward(program: Program, parameters: Sequence[Tensor], inputs: Inputs, rec
         operations=program.operations,
         constants=program.constants,
         parameters=flat.reshape(networks, program.parameter_count),
-        switches=inputs.switches.float().numpy(),
-        inputs=inputs.shared.contiguous().numpy(),
-        addends=inputs.addends.contiguous().numpy(),
-        places=inputs.places.numpy(),
+        switches=inputs.switches,
+        inputs=inputs.shared,
+        addends=inputs.addends,
+        places=inputs.places,
         noise=_normal_quantiles(inputs.noise),
         outputs=np.empty((networks, program.outputs.size, samples), np.float32),
         values=_workspaces(tasks if recording else threads, program.height, width + _CACHE_LINE),

@@ -168,6 +168,10 @@ class AnchoredPDNJODE(PDNJODE):
         summaries = self._summarise(batch, past and past[1])
         return self._forecast(summaries, times, times, batch.values.dtype), summaries.past()
 
+    def predict(self, batch: Batch, times: Tensor) -> Forecast:
+        times = times.expand(len(batch), -1) if times.ndim == 1 else times
+        return self.predict_from(batch, times, times)
+
     def predict_from(self, batch: Batch, times: Tensor, origins: Tensor) -> Forecast:
         check_times(batch.times, times)
         return self._forecast(self._summarise(batch), times, origins, batch.values.dtype)

@@ -3,7 +3,7 @@
 from lightning_njode.models.base.callbacks import seeking_lr
 from lightning_njode.models.base.filter import Filter, Memory, Past, Sweep
 from lightning_njode.models.base.forecaster import Forecaster
-from lightning_njode.models.base.layers import layers_of, parameters_of
+from lightning_njode.models.base.layers import Inventory, inventory_of
 from lightning_njode.models.base.looped_mlp import ACTIVATIONS, plain_autograd, unhooked
 from lightning_njode.models.base.networks import MLP, Activation, Concatenating, check_layout, in_loop
 from lightning_njode.models.base.optimization import Optimization
@@ -21,6 +21,7 @@ __all__ = [
     "Events",
     "Filter",
     "Forecaster",
+    "Inventory",
     "Memory",
     "Optimization",
     "Options",
@@ -32,9 +33,8 @@ __all__ = [
     "check_layout",
     "check_times",
     "in_loop",
-    "layers_of",
+    "inventory_of",
     "packed_form",
-    "parameters_of",
     "plain_autograd",
     "require_reachable",
     "seeking_lr",

@@ -24,7 +24,7 @@ from lightning_njode.core import (
 from lightning_njode.models.base.branches import by_cutoff
 from lightning_njode.models.base.callbacks import add_model_callbacks, seeking_lr
 from lightning_njode.models.base.construction import PostInit
-from lightning_njode.models.base.layers import layers_of
+from lightning_njode.models.base.layers import inventory_of
 from lightning_njode.models.base.optimization import Optimization, optimizers_of, set_peak_lr
 from lightning_njode.models.base.options import to_plain
 from lightning_njode.models.base.packing import PackedAdamW
@@ -170,12 +170,14 @@ class Forecaster(Checkpointable, metaclass=PostInit):
     @contextmanager
     def evaluating(self) -> Iterator[None]:
         """No dropout and no gradients, for the length of the block."""
-        layers = layers_of(self)
-        if not any(layer.training for layer in layers):  # switching a large model's layers takes milliseconds
+        within = inventory_of(self)
+        if not (
+            self.training or within.any_training()
+        ):  # switching a large model's layers takes milliseconds
             with torch.no_grad():
                 yield
             return
-        modes = {layer: layer.training for layer in layers}
+        modes = {layer: layer.training for layer in (self, *within.layers)}
         try:
             with torch.no_grad():
                 self.eval()

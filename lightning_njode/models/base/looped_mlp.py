@@ -14,6 +14,8 @@ from torch import Tensor, nn
 from torch.autograd import forward_ad
 from torch.nn.modules import module as torch_modules
 
+from lightning_njode.models.base.layers import HOOKS
+
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "tanh": torch.tanh,
     "silu": nn.functional.silu,
@@ -25,8 +27,7 @@ _BACKWARD: dict[str, Callable[[Tensor, Tensor, Tensor], Tensor]] = {
     "silu": lambda gradient, argument, _: torch.ops.aten.silu_backward(gradient, argument),
     "relu": lambda gradient, _, result: torch.ops.aten.threshold_backward(gradient, result, 0),
 }
-_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
-_hooks_of = attrgetter(*_HOOKS)
+_hooks_of = attrgetter(*HOOKS)
 
 # For each call, each layer's input and the gradient of its output.
 Tape = list[tuple[Sequence[Tensor], Sequence[Tensor]]]
@@ -39,7 +40,7 @@ def plain_autograd(device: torch.device) -> bool:
         or torch.is_autocast_enabled(device.type)
         or torch._C._are_functorch_transforms_active()
         or forward_ad._current_level >= 0
-        or any(getattr(torch_modules, f"_global{hooks}") for hooks in _HOOKS)
+        or any(getattr(torch_modules, f"_global{hooks}") for hooks in HOOKS)
     )
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import nn
 
-from lightning_njode.models.base import MLP, plain_autograd, unhooked
+from lightning_njode.models.base import MLP, Inventory, inventory_of, plain_autograd, unhooked
 from lightning_njode.models.njode.cell import Arrivals, Cell, Outputs
 from lightning_njode.numerics import Schedule
 
@@ -22,7 +22,9 @@ def applies(cell: Cell, arrivals: Arrivals) -> bool:
         and all(
             type(network) is MLP and _is_even(network) for network in (cell.field, cell.jump, cell.readout)
         )
-        and are_stock(list(cell.modules()))
+        and unhooked(cell)
+        and is_stock(cell)
+        and are_stock(inventory_of(cell))
     )
 
 
@@ -33,13 +35,13 @@ def run(cell: Cell, schedule: Schedule, arrivals: Arrivals) -> Outputs:
     return bridge.run(cell, schedule, arrivals)
 
 
-def are_stock(layers: list[nn.Module]) -> bool:
-    """Whether no subclass or hook has changed what any of them computes."""
-    return (
-        set(map(type, layers)) <= {Cell, MLP, nn.ModuleList, nn.Linear}
-        and all(map(unhooked, layers))
-        and all(map(_METHODS.isdisjoint, (vars(layer) for layer in layers if type(layer) is Cell)))
-    )
+def is_stock(cell: nn.Module) -> bool:
+    return type(cell) is Cell and _METHODS.isdisjoint(vars(cell))
+
+
+def are_stock(within: Inventory) -> bool:
+    """Whether no subclass or hook has changed what any of its layers computes."""
+    return within.kinds <= {Cell, MLP, nn.ModuleList, nn.Linear} and not within.any_hooked()
 
 
 def _is_even(network: MLP) -> bool:

@@ -121,7 +121,8 @@ class Variables:
             )
         else:
             values = self._measured_parts[column][rows]
-        values = np.where(self.numbers.is_code(values), np.nan, values)
+        if (coded := self.numbers.is_code(values)).any():
+            values = np.where(coded, np.nan, values)
         if among(name, layout.log_columns) and (values <= 0).any():
             cure = f"Correct it, list it in missing_values, or take {name!r} out of log_columns."
             self.cells.fail(column, self._spread(rows, values) <= 0, f"{{}} has no logarithm. {cure}")

@@ -13,9 +13,10 @@ def read_names(column: pd.Series) -> tuple[np.ndarray, list[str]]:
 
     Text stays as it is, so `007` and `NA` are names. The numbers 7 and 7.0 are the name `7`.
     """
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column) and column.min() >= 0:
-        codes, distinct = pd.factorize(column.to_numpy(), sort=True)
-        return codes, list(map(str, distinct.tolist()))
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column):
+        codes, distinct = _in_order(column.to_numpy())
+        if distinct[0] >= 0:
+            return codes, list(map(str, distinct.tolist()))
     codes, distinct = pd.factorize(column)
     names = [_name(value) for value in distinct.tolist()]
     ordered = sorted(
@@ -23,6 +24,19 @@ def read_names(column: pd.Series) -> tuple[np.ndarray, list[str]]:
     )
     position = {name: i for i, name in enumerate(ordered)}
     return np.array([position.get(name, -1) for name in names] + [-1])[codes], ordered
+
+
+def _in_order(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each one's position among the sorted distinct numbers, and those. Most ids come in runs, which are read once."""
+    firsts = _run_starts(numbers)
+    distinct = numbers[firsts]
+    if (distinct[1:] <= distinct[:-1]).any():
+        return pd.factorize(numbers, sort=True)
+    return np.arange(len(firsts)).repeat(np.append(firsts[1:], len(numbers)) - firsts), distinct
+
+
+def _run_starts(numbers: np.ndarray) -> np.ndarray:
+    return np.append(True, numbers[1:] != numbers[:-1]).nonzero()[0]
 
 
 def read_ids(cells: Cells, names: list[str]) -> tuple[np.ndarray, pd.DataFrame, list[tuple[str, ...]]]:
@@ -36,12 +50,14 @@ def read_ids(cells: Cells, names: list[str]) -> tuple[np.ndarray, pd.DataFrame, 
             cells.refuse_errors(name)
         series = pd.factorize(series * len(distinct) + codes, sort=True)[0] if columns else codes
         columns.append((codes, distinct))
-    rows = np.zeros(series.max() + 1, np.int64)
-    rows[series] = np.arange(len(series))
+    ends = np.append(_run_starts(series)[1:], len(series)) - 1
+    rows = np.zeros(series[ends].max() + 1, np.int64)
+    rows[series[ends]] = ends
     given = {name: cells[name].array.take(rows) for name in names}
     given |= {name: pd.Series(given[name]).astype(str) for name in names if is_text(cells[name])}
     spelt = [np.array(distinct, object)[codes[rows]] for codes, distinct in columns]
-    return series, pd.DataFrame(given, range(len(rows))), list(zip(*spelt, strict=True)) or [()]
+    ids = pd.DataFrame(given, pd.RangeIndex(len(rows)), copy=False)
+    return series, ids, list(zip(*spelt, strict=True)) or [()]
 
 
 def level_of(value: object, levels: list[str]) -> str | None:

@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 _ANY_TEXT, _MOST_LISTED = "any text", 8
 _BEYOND = r"(?i)high|low|hi|lo|nd|n\.d\.|trace|over|under"
 _PLAIN = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+_HUGE = 1e150  # whose square is still finite
 _SIGN = "[-+\u2212]?"
 _SPACERS = " '\u00a0\u2009\u202f\u2019"
 
@@ -67,11 +68,11 @@ class Numbers:
         `role_cure` is the advice for a column that holds more text than numbers.
         """
         values, unreadable = self.attempt(name)
-        if rows is not None:
+        if rows is not None and not rows.all():
             values, unreadable = np.where(rows, values, np.nan), unreadable & rows
         if unreadable.any():
             values = self._with_text_settled(name, values, unreadable, role_cure, measured)
-        huge = abs(values) > 1e150
+        huge = (values > _HUGE) | (values < -_HUGE)
         if huge.any():
             problem = "{} is infinite or too large. Correct it, or list it in missing_values."
             self.cells.refuse(name, huge & ~self.is_code(values), problem)
@@ -81,7 +82,9 @@ class Numbers:
         """The values, and which cells are neither numbers nor words for "missing"."""
         column = self.cells[name]
         if pd.api.types.is_numeric_dtype(column):
-            return column.to_numpy(float, na_value=np.nan), np.zeros(len(column), bool)
+            plain = isinstance(column.dtype, np.dtype)
+            values = column.to_numpy(float) if plain else column.to_numpy(float, na_value=np.nan)
+            return values, np.zeros(len(column), bool)
         text = as_text(column)
         if self.decimal == ".":
             with suppress(pa.ArrowInvalid):  # the slower route below finds out why

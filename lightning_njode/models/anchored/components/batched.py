@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from lightning_njode.models.anchored.components.inputs import NetworkInputs
 from lightning_njode.models.anchored.components.neural import Network, NetworkOutputs, from_head
-from lightning_njode.models.base import ACTIVATIONS, MLP, layers_of, parameters_of, plain_autograd, unhooked
+from lightning_njode.models.base import ACTIVATIONS, MLP, inventory_of, plain_autograd, unhooked
 from lightning_njode.models.njode import fast
 from lightning_njode.models.njode.cell import Arrivals, Cell
 from lightning_njode.numerics import State
@@ -32,14 +32,15 @@ def run_members(networks: Sequence[Network], inputs: NetworkInputs) -> NetworkOu
 
 def stock_parameters(networks: Iterable[nn.Module]) -> list[Tensor] | None:
     """Those of one network after another, or None if the networks cannot run as one."""
-    layers: list[nn.Module] = []
+    parameters: list[Tensor] = []
     for network in networks:
-        if type(network) is not Network or not unhooked(network):
+        if type(network) is not Network or not unhooked(network) or not network.compiled:
             return None
-        if not network.compiled or network.cell.wiring.recurrent:
+        cell, within = network.cell, inventory_of(network)
+        if cell.wiring.recurrent or not fast.is_stock(cell) or not fast.are_stock(within):
             return None
-        layers += layers_of(network)[1:]
-    return parameters_of(layers) if fast.are_stock(layers) else None
+        parameters += within.parameters
+    return parameters
 
 
 def _suits_kernel(network: Network, parameters: list[Tensor], inputs: NetworkInputs) -> bool:

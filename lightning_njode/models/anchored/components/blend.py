@@ -1,6 +1,7 @@
 """The components of every member, and the way from their predictions to one forecast."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple, TypeVar, cast
 
@@ -20,11 +21,10 @@ from lightning_njode.models.anchored.components.neural import Network, NetworkOu
 from lightning_njode.models.anchored.components.persistence import Persistence
 from lightning_njode.models.anchored.components.ridge import Ridge
 from lightning_njode.models.anchored.features.pairs import Pairs
-from lightning_njode.models.anchored.features.scale import model_zero
 from lightning_njode.models.anchored.output import fallback
 from lightning_njode.models.anchored.output.calibration import Calibration, Predictions
 from lightning_njode.models.anchored.output.distribution import Distribution
-from lightning_njode.models.base import layers_of, parameters_of, plain_autograd, unhooked
+from lightning_njode.models.base import inventory_of, plain_autograd, unhooked
 
 _PAIRS_AT_ONCE = 2000  # whose activations then stay in the processor's cache
 _ALLOWANCE = 2.0  # times what covariates or a longer season explain
@@ -141,8 +141,8 @@ class Components(nn.Module):
             self.averaged.eval()
         with torch.autocast(self.updates.device.type, enabled=False):
             parts = [self._average(inputs, prepared.members) for inputs in prepared.inputs]
-        change, log_scales, quantiles = map(torch.cat, zip(*parts, strict=True))
-        usual = torch.cat([inputs.usual_errors for inputs in prepared.inputs])
+        change, log_scales, quantiles = map(_joined, zip(*parts, strict=True))
+        usual = _joined([inputs.usual_errors for inputs in prepared.inputs])
         return Predictions(
             neural=change * usual,
             ridge=prepared.ridge,
@@ -159,7 +159,7 @@ class Components(nn.Module):
         """[N, 1, D]."""
         pairs = prepared.pairs
         change, errors = self.calibration(self.predict(prepared))
-        change = self.damped_trend(pairs, change, *self.time_scales.tolist(), model_zero(schema, pairs.last))
+        change = self.damped_trend(pairs, change, *self.time_scales.tolist(), schema)
         learnt = self.limits.jumps_seen * self.persistence.largest[:, None]
         errors = errors * fallback.widening(pairs, prepared.novelty, learnt)[..., None]
         change, errors = self.cold_start(pairs, change, errors, schema)
@@ -168,13 +168,18 @@ class Components(nn.Module):
     @torch.no_grad()
     def update_average(self) -> None:
         share = (_AVERAGED_SHARE / (self.updates + _AVERAGED_SHARE)).clamp(min=1 / _MOST_AVERAGED_STEPS)
-        averages, weights = (parameters_of(layers_of(own)) for own in (self.averaged, self.networks))
+        averages, weights = (inventory_of(own).parameters for own in (self.averaged, self.networks))
         get_ema_multi_avg_fn(1 - float(share))(averages, weights, None)
         self.updates += 1
 
     def _average(self, inputs: NetworkInputs, members: list[int]) -> NetworkOutputs:
-        outputs = run_members([cast(Network, self.averaged[member]) for member in members], inputs)
+        networks = cast(list[Network], list(self.averaged))
+        outputs = run_members([networks[member] for member in members], inputs)
         return NetworkOutputs(*(field.mean(0) for field in outputs))
+
+
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts))
 
 
 def _in_parts(whole: _Tensors, count: int) -> list[_Tensors]:

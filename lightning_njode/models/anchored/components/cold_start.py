@@ -75,12 +75,15 @@ class ColdStart(nn.Module):
 
     def forward(self, pairs: Pairs, change: Tensor, errors: Tensor, schema: Schema) -> tuple[Tensor, Tensor]:
         """The `change` [N, D] and the quantiles of its `errors` [N, D, levels], moved towards this forecast."""
-        measured, zero = pairs.count > 0, model_zero(schema, pairs.last)
         period = schema.seasons[0].period if schema.seasons else 1.0
+        # Elsewhere, asking would wait for the device.
+        if change.is_cpu and pairs.count.all() and float(pairs.ages.origin.min()) >= period:
+            return change, errors
+        measured, zero = pairs.count > 0, model_zero(schema, pairs.last)
         youth = (1 - pairs.ages.origin[:, None] / period).clamp(min=0).to(change)
         positive = (pairs.last > zero) | ~self.logged
         share = torch.where(measured, self.shares[1] * youth * positive, self.shares[0])
-        if share.is_cpu and not share.any():  # elsewhere, asking would wait for the device
+        if share.is_cpu and not share.any():
             return change, errors
 
         at_origin, at_later = (x @ self.effects.T.double() for x in _inputs(pairs))

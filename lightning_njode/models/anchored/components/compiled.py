@@ -24,6 +24,7 @@ from lightning_njode.numerics import distributions
 
 _FEW_PAIRS = 128  # for which a second launch costs more than sharing their origins saves
 
+Columns = dict[str, np.ndarray]  # [N, features] each
 Given = dict[str, Rows]
 Writer = Callable[[Program, Network, Given], None]
 _programs: dict[Any, Program] = {}  # by architecture. They hold no weights
@@ -32,15 +33,7 @@ _programs: dict[Any, Program] = {}  # by architecture. They hold no weights
 def run(networks: Sequence[Network], parameters: list[Tensor], inputs: NetworkInputs) -> NetworkOutputs:
     """Each field is [members, N, ...]. `parameters` are those of one network after another."""
     members, first, (count, channels) = _Members(networks, parameters), networks[0], inputs.base.shape
-    starts = first.step_size * torch.arange(math.ceil(1 / first.step_size), device="cpu")
-    known = {"level": inputs.level, "origin": inputs.origin, "later": inputs.later}
-    row = {"row": inputs.about_rows()[:, 0], "values": inputs.recent[:, 0].nan_to_num()}
-    ahead = {
-        "steps": (inputs.gaps[:, 1:] - starts).clamp(0, first.step_size),
-        "base": inputs.base,
-        "level terms": inputs.level_term.flatten(1),
-        "terms": inputs.terms.flatten(1),
-    }
+    known, row, ahead = _columns(inputs, first.step_size)
     size, noisy = channels * sum(PER_CHANNEL), first.training and first.noise
     if noisy:
         features = sum(x.shape[1] for x in known.values())
@@ -49,43 +42,58 @@ def run(networks: Sequence[Network], parameters: list[Tensor], inputs: NetworkIn
         outputs = members.run(_whole, size, known | row | ahead)
     else:
         # The jump and the ODE's slopes depend on the origin alone, and an origin's pairs mostly come in a run.
-        at_origin = {"level": inputs.level, "origin": inputs.origin} | row
-        opens = _differs_from_previous(torch.cat(list(at_origin.values()), 1))
-        path_size = (1 + len(starts)) * first.cell.wiring.hidden_size
+        at_origin = {"level": known["level"], "origin": known["origin"]} | row
+        rows = np.concatenate(list(at_origin.values()), 1)
+        opens = np.append(True, (rows[1:] != rows[:-1]).any(1))
+        path_size = (1 + ahead["steps"].shape[1]) * first.cell.wiring.hidden_size
         paths = members.run(_path_alone, path_size, {name: x[opens] for name, x in at_origin.items()})
-        outputs = members.run(_from_given_path, size, known | ahead, own=(paths, opens.cumsum(0) - 1))
-    change, log_scales, quantiles = outputs.mT.unflatten(-1, (channels, -1)).split(list(PER_CHANNEL), -1)
+        outputs = members.run(_from_given_path, size, known | ahead, own=(paths.numpy(), opens.cumsum() - 1))
+    by_channel = outputs.view(len(networks), channels, -1, count).permute(0, 3, 1, 2)
+    change, log_scales, quantiles = by_channel.split_with_sizes(PER_CHANNEL, -1)
     return NetworkOutputs(change.squeeze(-1), log_scales, quantiles)
 
 
-def _differs_from_previous(x: Tensor) -> Tensor:
-    rows = x.numpy()
-    return torch.from_numpy(np.append(True, (rows[1:] != rows[:-1]).any(1)))
+def _columns(inputs: NetworkInputs, step_size: float) -> tuple[Columns, Columns, Columns]:
+    """The features, what is known of the last row, and the rest. NumPy's small operations cost a third of torch's."""
+    given = {name: x.numpy() for name, x in vars(inputs).items()}
+    recent, gaps, count = given["recent"][:, 0], given["gaps"], len(given["base"])
+    measured, starts = ~np.isnan(recent), step_size * np.arange(math.ceil(1 / step_size), dtype=np.float32)
+    known = {name: given[name] for name in ("level", "origin", "later")}
+    row = {
+        "row": np.concatenate([measured, np.sqrt(gaps[:, :1])], 1),
+        "values": np.where(measured, recent, 0),
+    }
+    ahead = {
+        "steps": np.minimum(np.maximum(gaps[:, 1:] - starts, 0), step_size),
+        "base": given["base"],
+        "level terms": given["level_term"].reshape(count, -1),
+        "terms": given["terms"].reshape(count, -1),
+    }
+    return known, row, ahead
 
 
 class _Members:
     def __init__(self, networks: Sequence[Network], parameters: list[Tensor]) -> None:
         self.first, self.parameters = networks[0], parameters
-        self.told = torch.stack([network.levels for network in networks])
+        self.told = np.array([bool(network.levels) for network in networks], np.float32)
 
     def run(
         self,
         write: Writer,
         outputs: int,
-        columns: dict[str, Tensor],
+        columns: Columns,
         noisy: int = 0,
-        own: tuple[Tensor, Tensor] | None = None,
+        own: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> Tensor:
-        """The program that `write` makes, on the `columns` [N, features]: [members, outputs, N].
+        """The program that `write` makes, on the `columns`: [members, outputs, N].
 
         Args:
             noisy: How many of the first features get the noise of training.
             own: Further inputs of each member, [members, features, K], and each pair's place among the K.
         """
-        shared = torch.cat([column.T for column in columns.values()])
-        nothing = shared.new_empty(len(self.told), 0, 0)
-        addends, places = own or (nothing, torch.arange(shared.shape[1], device="cpu"))
-        sizes = {"own": own[0].shape[1] if own else 0} | {name: x.shape[1] for name, x in columns.items()}
+        shared = np.ascontiguousarray(np.concatenate(list(columns.values()), 1).T)
+        addends, places = own or (np.empty((len(self.told), 0, 0), np.float32), np.arange(shared.shape[1]))
+        sizes = {"own": addends.shape[1]} | {name: x.shape[1] for name, x in columns.items()}
         inputs = feedforward.Inputs(self.told, shared, addends, places, noisy, self.first.noise)
         return feedforward.run(self._program(write, outputs, sizes), packed_form(self.parameters), inputs)
 

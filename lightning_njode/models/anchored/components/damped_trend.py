@@ -6,7 +6,9 @@ What was learnt by age says nothing there. So the forecast gives way to the seri
 import torch
 from torch import Tensor, nn
 
+from lightning_njode.core import Schema
 from lightning_njode.models.anchored.features.pairs import Pairs
+from lightning_njode.models.anchored.features.scale import model_zero
 
 _DAMPING = 0.5
 # As age explains this much of a channel's variance, the trend's share goes from 0 to 1.
@@ -29,12 +31,12 @@ class DampedTrend(nn.Module):
         self.share[:] = ((explained - low) / (high - low)).clamp(0, 1)
         self.oldest.copy_(oldest)
 
-    def forward(self, pairs: Pairs, change: Tensor, horizon: float, gap: float, zero: Tensor) -> Tensor:
+    def forward(self, pairs: Pairs, change: Tensor, horizon: float, gap: float, schema: Schema) -> Tensor:
         if self.share.is_cpu and not self.share.any():  # elsewhere, asking would wait for the device
             return change
         beyond = ((pairs.ages.origin[:, None] - self.oldest) / (_TAKEOVER * horizon)).clamp(0, 1).to(change)
         gaps_ahead = pairs.channel_lead.clamp(max=2) * horizon / gap
         trend = _DAMPING * pairs.past_terms.one("slope 3") * gaps_ahead
-        room = ((pairs.last - zero) / pairs.unit).clamp(min=1e-6).to(change)
+        room = ((pairs.last - model_zero(schema, pairs.last)) / pairs.unit).clamp(min=1e-6).to(change)
         decay = room * (trend.clamp(max=0) / room).expm1()  # which never reaches zero
         return change.lerp(torch.where(pairs.non_negative & (trend < 0), decay, trend), beyond * self.share)

@@ -34,6 +34,7 @@ class Covariates:
         control, dose = (none if column is None else column for column in (batch.control, batch.dose))
         self.control, self.context = none.new_zeros(len(none), 1, 0), None
         self.acts = control.shape[-1] + dose.shape[-1] > 0
+        self.any_planned = self.acts or (batch.known is not None and batch.known.shape[-1] > 0)
         if self.acts:
             self._fill_reservoirs(running, control, dose.nan_to_num(), scales)
         if batch.context is not None:

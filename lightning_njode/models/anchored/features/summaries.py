@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from lightning_njode.core import Batch, just_after, just_before, require
+from lightning_njode.core import Batch, all_finite, just_after, just_before, require
 from lightning_njode.models.anchored.features.covariates import Covariates
 from lightning_njode.models.anchored.features.pairs import Pairs, soft_clip
 from lightning_njode.models.anchored.features.reading import read_pairs
@@ -30,7 +30,7 @@ class Summaries:
         self.settings, schema = settings, settings.schema
         self.batch = batch = schema.scale(batch.to(settings.step_scale.step.device), torch.float64)
         require(
-            batch.values.isfinite().all(),
+            all_finite(batch.values),
             "Batch.values holds NaN, infinity or, in a log channel, a value that is not positive, where the "
             "mask is true. Mask those entries.",
         )
@@ -41,11 +41,12 @@ class Summaries:
     def _rows(self) -> Rows:
         batch, schema = self.batch, self.settings.schema
         x, fed = batch.values, batch.mask & schema.per_channel("fed", batch.mask)
-        every_covariate = planned = self.covariates.planned_at(just_before(batch.times))
-        if every_covariate.shape[-1]:
-            planned, factor, addend = self._without_late(every_covariate)
-            x = x - addend + (x - model_zero(schema, x)) * (1 / factor - 1)
         origins = replace(batch, mask=fed).origins()
+        if not self.covariates.any_planned:
+            return Rows(batch.times, x * fed, fed, origins, x[..., :0], x[..., :0])
+        every_covariate = self.covariates.planned_at(just_before(batch.times))
+        planned, factor, addend = self._without_late(every_covariate)
+        x = x - addend + (x - model_zero(schema, x)) * (1 / factor - 1)
         return Rows(batch.times, x * fed, fed, origins, planned.nan_to_num(), every_covariate.nan_to_num())
 
     def past(self) -> Past:
@@ -63,11 +64,10 @@ class Summaries:
     def pairs(self, times: Tensor, origins: Tensor, wanted: Tensor) -> Pairs:
         """The `wanted` [B, Q] pairs of the last origin up to `origins` [B, Q], and `times` [B, Q]."""
         at, later = self.slots_at(origins, wanted), times[wanted]
-        planned = self.covariates.planned_at(times)[wanted]
-        if not planned.shape[-1]:
-            pairs = self._read(at, later, planned)
+        if not self.covariates.any_planned:
+            pairs = self._read(at, later, later.new_empty(len(later), 0))
         else:
-            planned, factor, addend = self._without_late(planned)
+            planned, factor, addend = self._without_late(self.covariates.planned_at(times)[wanted])
             pairs = self._read(at, later, planned)
             size = pairs.last - model_zero(self.settings.schema, pairs.last)
             pairs = replace(pairs, last=pairs.last + addend + size * (factor - 1), unit=factor * pairs.unit)
@@ -126,7 +126,7 @@ def covariates_of(running: Running, settings: Settings, batch: Batch) -> Covaria
 
 def _scan_of(settings: Settings, rows: Rows, memory: Memory | None) -> "Scan | CompiledScan":
     """A series goes on with whichever of the two began it."""
-    on_cpu = rows.times.device.type == "cpu" and type(rows.times) is Tensor
+    on_cpu = rows.times.is_cpu and type(rows.times) is Tensor and settings.dtype.itemsize >= 4
     if not (settings.compiled and on_cpu if memory is None else "running" not in memory):
         return Scan(settings, rows, memory)
     from lightning_njode.models.anchored.features.compiled import CompiledScan  # which imports Numba
