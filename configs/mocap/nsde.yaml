@@ -4,8 +4,8 @@ model:
     form: latent
     inference: cubature
     state_size: 3  # the phase, and too little room to mistake a posture for a pace
-    jitter: 0.4
-    persistent: true
+    jitter: 0.2
+    persistent: gated
     width: 48
     step_size: 0.2
     snippet: 100

@@ -200,3 +200,16 @@ def test_snippets_are_consecutive_rows_that_keep_their_control():
     snippets = random_snippets(batch, 5)
     assert snippets.times.shape == (6, 5) and (snippets.control == 7).all()
     assert (torch.searchsorted(batch.times[0], snippets.times).diff() == 1).all()
+
+
+def test_a_gate_learns_only_from_long_pieces_and_can_drop_a_miss(monkeypatch):
+    torch.manual_seed(0)
+    model = DeterministicNSDE(input_size=3, form="latent", persistent="gated", frames=1, snippet=6)
+    batch, last = random_batch(covariates=False), model.decoder.gate.layers[-1]
+    batch.mask[:] = True
+    for length, learns in ((3, False), (6, True)):
+        monkeypatch.setattr("lightning_njode.models.nsde.model.snippet_rows", lambda *_, rows=length: rows)
+        assert torch.autograd.grad(model.loss(batch), last.bias)[0].any() == learns
+    last.bias.data[:3] = -model.decoder.persistence.data
+    points, anchors = torch.randn(4, 2, 6), torch.randn(4, 9)
+    assert_close(model.decoder.decode(points, anchors), model.decoder(points))

@@ -16,7 +16,7 @@ from lightning_njode.models.base import (
     check_layout,
     require_reachable,
 )
-from lightning_njode.models.nsde.decoders import AnchoredDecoder, FrameDecoder
+from lightning_njode.models.nsde.decoders import AnchoredDecoder, FrameDecoder, Persistence
 from lightning_njode.models.nsde.dynamics import Dynamics, Increments, TorchSDE
 from lightning_njode.models.nsde.encoders import FrameEncoder, RecurrentEncoder, SummaryEncoder
 from lightning_njode.models.nsde.inference import Method, Moments, Particles
@@ -24,6 +24,7 @@ from lightning_njode.models.nsde.snippets import random_snippets, snippet_rows
 from lightning_njode.numerics import State, Trajectory, gaussian, run_in_turn, run_side_by_side, sigma_points
 
 _DIRAC = 1e-4  # the variance that stands for an exact observation
+_GATED_FROM = 0.63  # of the snippet's length. On shorter pieces the gate would do the state's work
 _MOST_AUGMENTED = 8  # channels; each adds two sigma points and a row to every Cholesky factor
 
 Form = Literal["direct", "latent", "augmented", "anchored", "auto"]
@@ -53,7 +54,8 @@ class DeterministicNSDE(Filter):
         frames: Observations that the latent form's encoder sees.
         jitter: In training, shift each channel of those frames at random, by this share of its deviation. The
             encoder then learns to ignore how one series is set apart from another.
-        persistent: Let the latent form keep a learnt share of what its decoder missed in the last frame.
+        persistent: Let the latent form keep a learnt share of what its decoder missed in the last frame. With
+            `gated`, that share depends on the state.
         particles: Paths for `monte_carlo`.
         kappa: The spread of the sigma points.
         noise_floor: The least observation variance, in scaled units, for the forms that learn one.
@@ -84,7 +86,7 @@ class DeterministicNSDE(Filter):
         first_snippet: int | None = None,
         frames: int = 3,
         jitter: float = 0.0,
-        persistent: bool = False,
+        persistent: Persistence = False,
         particles: int = 32,
         kappa: float = 0.0,
         noise_floor: float = 1e-4,
@@ -96,6 +98,7 @@ class DeterministicNSDE(Filter):
         require_choice("form", form, get_args(Form))
         require_choice("inference", inference, get_args(Method))
         require_choice("diffusion", diffusion, ("diagonal", "full"))
+        require_choice("persistent", persistent, (False, True, "gated"))
         require_positive(
             state_size=state_size, step_size=step_size, frames=frames, noise_floor=noise_floor, clip=clip
         )
@@ -156,7 +159,10 @@ class DeterministicNSDE(Filter):
 
     def loss(self, batch: Batch) -> Tensor:
         if self.training and self.snippet is not None:
-            batch = random_snippets(batch, snippet_rows(self.first_snippet, self.snippet, self._trainer))
+            length = snippet_rows(self.first_snippet, self.snippet, self._trainer)
+            if isinstance(self.decoder, FrameDecoder):
+                self.decoder.gate_open = length >= _GATED_FROM * self.snippet
+            batch = random_snippets(batch, length)
             later = batch.mask.any(-1).cumsum(1) > self.fed_rows
             timeline = self.timeline(batch, withheld=later)
         else:
