@@ -5,14 +5,13 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from lightning_njode.core import DAY, YEAR, Season, SeriesSet, require
+from lightning_njode.core import DAY, MONTH, YEAR, Season, SeriesSet, require
 from lightning_njode.tables import Table
 
-_MOST_BINS = 366
+_MOST_BINS, _DAYS_IN_MONTH = 366, 31
 _TESTED_ROWS = 50_000
-_TESTED_CYCLES = (
-    8  # with fewer, a cycle cannot be told from its neighbours, and is given the benefit of the doubt
-)
+# With fewer, a cycle cannot be told from its neighbours. All but the month then get the benefit of the doubt.
+_TESTED_CYCLES = 8
 _COARSE_STEP = 20 * DAY
 _NEIGHBOURS = np.array([-0.37, -0.29, -0.21, -0.13, 0.13, 0.21, 0.29, 0.37])  # in cycles for each period
 
@@ -35,11 +34,10 @@ def seasons_of(table: Table, train: SeriesSet, named: list[float]) -> tuple[Seas
     span, typical = float(times.max() - times.min()), np.median(gaps)
     found = [
         p
-        for p in (DAY, 7 * DAY, YEAR)
+        for p in (DAY, 7 * DAY, MONTH, YEAR)
         if table.clock.dates and max(1.9 * grid, 1.1 * typical) < p < span / 1.2
     ]
-    # Twelve months or 365 days is the calendar's year.
-    periods = {YEAR if table.clock.dates and abs(p - YEAR) < 2 * DAY else p for p in named}
+    periods = set(map(_of_calendar, named) if table.clock.dates else named)
     seasons = (
         _aligned(period, grid, times[:: len(times) // _TESTED_ROWS + 1], table)
         for period in sorted(periods.union(found))
@@ -47,13 +45,20 @@ def seasons_of(table: Table, train: SeriesSet, named: list[float]) -> tuple[Seas
     return tuple(season for season in seasons if season.period in periods or _shows(season, train))
 
 
+def _of_calendar(period: float) -> float:
+    """Twelve months or 365 days is the calendar's year, and one month, which is read as 31 days, its month."""
+    return YEAR if abs(period - YEAR) < 2 * DAY else MONTH if period == _DAYS_IN_MONTH * DAY else period
+
+
 def _aligned(period: float, grid: float, times: torch.Tensor, table: Table) -> Season:
     yearly, bins = table.clock.dates and period == YEAR, max(round(period / grid), 2)
     if yearly and bins > 300:
         bins = 366
+    if (monthly := table.clock.dates and period == MONTH) and bins > 20:
+        bins = _DAYS_IN_MONTH
     while bins > _MOST_BINS:  # halving keeps a grid's rows on centres or edges
         bins = -(-bins // 2)
-    season = Season(period, bins, 0.0, yearly, table.clock.zone)
+    season = Season(period, bins, 0.0, yearly, table.clock.zone, monthly)
     turns = torch.exp(2j * torch.pi * bins * season.phase(times)).mean()
     return replace(season, offset=float(turns.angle()) / (2 * np.pi * bins))
 
@@ -70,7 +75,7 @@ def _shows(season: Season, data: SeriesSet) -> bool:
     )
     too_slow = season.yearly and np.median(np.diff(times.numpy())[np.diff(owner.numpy()) == 0]) < _COARSE_STEP
     if too_slow or times.max() - times.min() < _TESTED_CYCLES * season.period:
-        return True
+        return not season.monthly
     beside = np.exp(2j * np.pi * np.outer(times.numpy() / season.period, _NEIGHBOURS))
     turns, beside = np.exp(2j * np.pi * season.phase(times).numpy()), np.c_[np.ones(len(times)), beside]
     for column, seen in zip(values.numpy().T, mask.numpy().T, strict=True):

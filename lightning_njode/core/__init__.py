@@ -20,7 +20,7 @@ from lightning_njode.core.outliers import (
 )
 from lightning_njode.core.readings import TURN, Angle, Meter
 from lightning_njode.core.schema import Averaging, Schema
-from lightning_njode.core.seasons import DAY, YEAR, Season, spoken_span
+from lightning_njode.core.seasons import DAY, MONTH, YEAR, Season, spoken_span
 from lightning_njode.core.series import Ragged, SeriesSet, padded_rows, side_by_side
 from lightning_njode.core.tensors import Tensors, all_finite
 from lightning_njode.core.variable import Variable
@@ -30,6 +30,7 @@ __all__ = [
     "CENSORED",
     "CHANCE_OVERLAP",
     "DAY",
+    "MONTH",
     "PADDING",
     "REASONS",
     "RECENT",

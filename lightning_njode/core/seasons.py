@@ -12,6 +12,7 @@ from lightning_njode.numerics import latest_with_key
 
 DAY = 86_400.0
 YEAR = 365.2425 * DAY
+MONTH = YEAR / 12
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Season:
         offset: The phase of the first bin's centre, so that rows on a grid fall on centres.
         yearly: Follow the calendar, so that a date has the same phase in every year.
         zone: The zone whose clocks the cycle follows.
+        monthly: Follow the calendar, so that the cycle begins with each month, however long that is.
     """
 
     period: float
@@ -30,13 +32,17 @@ class Season:
     offset: float = 0.0
     yearly: bool = False
     zone: str | None = None
+    monthly: bool = False
 
     def phase(self, times: Tensor) -> Tensor:
         """How far through the cycle each time is, from 0 to 1."""
         if self.zone is not None:
             times = times + times.new_tensor(_ahead_of_utc(times.cpu().numpy(), self.zone))
-        cycles = times.new_tensor(_share_of_year(times.cpu().numpy())) if self.yearly else times / self.period
-        cycles = cycles - self.offset
+        if self.yearly or self.monthly:
+            share = _share_of_year if self.yearly else _share_of_month
+            cycles = times.new_tensor(share(times.cpu().numpy())) - self.offset
+        else:
+            cycles = times / self.period - self.offset
         return cycles - cycles.floor()  # `% 1` takes ten times as long
 
     def bin(self, times: Tensor) -> Tensor:
@@ -65,6 +71,8 @@ def spoken_span(span: float, dates: bool) -> str:
     """A length of time as a user would give it."""
     if not dates:
         return f"{span:g}"
+    if span == MONTH:
+        return "1mo"
     units = (("d", DAY), ("h", 3600), ("min", 60))
     return next(
         (f"{span / size:g}{unit}" for unit, size in units if span % size == 0 or span > 3 * size),
@@ -80,6 +88,14 @@ def _ahead_of_utc(seconds: np.ndarray, zone: str) -> np.ndarray:
     stamps = pd.DatetimeIndex(_stamps(seconds).ravel())
     local = stamps.tz_localize("UTC").tz_convert(zone).tz_localize(None)
     return (local - stamps).total_seconds().to_numpy(copy=True).reshape(seconds.shape)
+
+
+def _share_of_month(seconds: np.ndarray) -> np.ndarray:
+    """Every month counts 31 days. Shorter ones skip those after the 20th, so that both of their ends line up."""
+    months = _stamps(seconds).astype("datetime64[M]")
+    start, end = (month.astype("datetime64[s]").astype(float) for month in (months, months + 1))
+    days = (np.round(seconds) - start) / DAY
+    return (days + (31 - (end - start) / DAY) * (days >= 20)) / 31
 
 
 def _share_of_year(seconds: np.ndarray) -> np.ndarray:

@@ -178,3 +178,18 @@ def test_real_tables_load_through_options_alone(name, options, entries, doses):
     columns = data.table.series.history.columns
     assert columns["mask"].sum(0).tolist() == entries
     assert columns.get("dose", torch.zeros(1)).count_nonzero() == doses
+
+
+def test_the_month_is_a_season_if_paydays_show():
+    days = pd.date_range("2021-01-01", "2021-12-31")
+    noise, payday = np.random.default_rng(0).normal(size=len(days)), (days.day < 4) | days.is_month_end
+    plain, paid, short = (
+        TableDataModule(pd.DataFrame({"t": days, "x": 20 + noise + size * payday})[:rows], time_column="t")
+        for size, rows in ((0, 365), (5, 365), (5, 150))
+    )
+    (month,) = (season for season in paid.schema.seasons if season.monthly)
+    assert not any(season.monthly for data in (plain, short) for season in data.schema.seasons)
+    bins = month.bin(torch.tensor((days - pd.Timestamp(0)).total_seconds().to_numpy())).numpy()
+    assert set(bins[days.day == 1]) == {0} and set(bins[days.is_month_end]) == {30}
+    named = TableDataModule(pd.DataFrame({"t": days, "x": noise}), time_column="t", seasons="1mo")
+    assert named.schema.seasons == (month,)
