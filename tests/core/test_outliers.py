@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from lightning_njode.core import REASONS, Ragged, SeriesSet, find_outliers, fit_screen
+from lightning_njode.core.outliers import findings
 
 
 def series_of(values, **inputs):
@@ -120,3 +121,22 @@ def test_values_near_zero_are_no_slips_in_a_channel_of_both_signs():
     assert set_aside(values) == {}
     values[np.abs(values[:, 5]).argmax(), 5] *= 10
     assert list(set_aside(values).values()) == ["slipped decimal point"]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_blocks_and_the_cheap_test_change_no_verdict(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    values = walks(rng, rows=8)
+    screen = fit_screen(series_of(values))
+    values[rng.integers(40, size=3)] *= 10.0 ** rng.integers(-4, 5, (3, 1))  # whole series of another size
+    places = rng.integers(values.size, size=12)
+    values.flat[places] = values.flat[places] * rng.choice([0, 0.1, 3, 10, 100], 12) - 999 * (places % 5 == 0)
+    with monkeypatch.context() as patch:
+        patch.setattr(findings, "all_plain", lambda *_: False)
+        expected = find_outliers(series_of(values), screen)
+    monkeypatch.setattr(findings, "_ROWS_AT_ONCE", 8)
+    found = find_outliers(series_of(values), screen)
+    for own in (found.columns, expected.columns):
+        own["settled"] *= own["at_once"] != own["wrong"]  # elsewhere it means nothing
+    assert expected.any_wrong
+    np.testing.assert_equal(found.columns, expected.columns)

@@ -26,7 +26,7 @@ class Inventory:
         self._views += [own._modules.values() for own in owners if type(own) is not nn.Linear]
         self._contents = list(chain.from_iterable(self._views))
         self._hooks = [getattr(layer, name) for layer in self.layers for name in HOOKS]
-        self._attributes = list(map(vars, self.layers))
+        self._attributes: list[Any] = list(map(vars, self.layers))
 
     def describes(self, module: nn.Module) -> bool:
         contents = list(chain.from_iterable(self._views))
