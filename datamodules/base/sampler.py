@@ -78,8 +78,11 @@ class RandomBatches(Batches):
 
     def of_epoch(self) -> Iterator[list[int]]:
         rng = np.random.default_rng([self.seed, self.epoch, self.rank])
-        for _ in range(self.steps):
-            yield rng.choice(self.size, self.batch_size, replace=False).tolist()
+        most = self.size // self.batch_size  # batches without a repeat
+        for done in range(0, self.steps, most):
+            yield from rng.choice(
+                self.size, (min(most, self.steps - done), self.batch_size), replace=False
+            ).tolist()
 
 
 def _cuts(lengths: np.ndarray, batch_size: int) -> list[int]:

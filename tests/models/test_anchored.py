@@ -262,3 +262,9 @@ def test_a_scale_that_has_run_away_is_pulled_back_without_overflow(relative):
 
     assert pull(7.0) == pytest.approx(np.exp(2) * pull(5.0), rel=0.01)
     assert pull(200.0) > pull(7.0)
+
+
+def test_the_second_of_two_checked_members_learns_from_most_series():
+    ids = torch.arange(400) // 10
+    folds = make_folds((ids >= 36).long(), ids, torch.zeros(400).double(), 2, 1, by_time=False)
+    assert folds.learns[:, 1].float().mean() > 0.7 and folds.checks[:, 1].any()

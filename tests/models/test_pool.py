@@ -7,8 +7,9 @@ from helpers import quick_fit
 
 from examples.make_sales import make_sales
 from lightning_njode.datamodules import TableDataModule
+from lightning_njode.datamodules.base.sampler import RandomBatches
 from lightning_njode.models import AnchoredEnsemble
-from lightning_njode.models.anchored.training import pairs, pool
+from lightning_njode.models.anchored.training import fit, pairs, pool
 
 SALES = {"id_column": "store", "time_column": "date", "known_columns": "offer", "horizon": "7d"}
 
@@ -72,3 +73,19 @@ def test_a_resumed_run_goes_on_with_the_same_pairs(few_are_kept, tmp_path):
     ours, theirs = (torch.load(own.folder / "last.ckpt")["state_dict"] for own in (whole, resumed))
     assert ours["components.updates"] > 2
     torch.testing.assert_close(ours, theirs, rtol=0, atol=0)
+
+
+def test_an_epoch_repeats_no_pair_before_all_are_used():
+    drawn = [place for batch in RandomBatches(100, 10, 25, seed=0, rank=0, devices=1) for place in batch]
+    assert len(drawn) == 250 and sorted(drawn[:100]) == sorted(drawn[100:200]) == list(range(100))
+
+
+@pytest.mark.parametrize("few_rows", [0, 10**6])
+def test_the_networks_of_a_small_table_get_no_seasonal_differences(few_rows, monkeypatch):
+    monkeypatch.setattr(fit, "_FEW_ROWS", few_rows)
+    inputs = pool_of(make_sales(stores=3, days=150)).examples.pairs.inputs
+    # The last two terms, of jumps, are left out.
+    terms, features = inputs.terms[:, 0, :-2].any(0), inputs.later.std(0) > 0
+    assert terms[:-4].all() and terms[-4:].tolist() == [not few_rows] * 4
+    ahead = len(terms) - 11  # those of the past come first
+    assert features[ahead - 5 : ahead].tolist() == [True, *[not few_rows] * 4]

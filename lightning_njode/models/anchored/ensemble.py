@@ -24,7 +24,7 @@ class AnchoredEnsemble(AnchoredPDNJODE):
     members that have not seen them. If the data names no horizon, the model picks one.
 
     Args:
-        members: How many there are.
+        members: How many there are. A large table of many channels gets three at most.
     """
 
     checked: Tensor  # how many members held out a fold
@@ -58,8 +58,9 @@ class AnchoredEnsemble(AnchoredPDNJODE):
 
     def _member_counts(self, by_time: bool) -> tuple[int, int]:
         """A member that is checked by time misses the latest rows, so fewer do."""
-        checked = max(round(self.members * (_CHECKED_BY_TIME if by_time else _CHECKED_BY_SERIES)), 1)
-        return checked, self.members - checked
+        members = len(self.components.networks)
+        checked = max(round(members * (_CHECKED_BY_TIME if by_time else _CHECKED_BY_SERIES)), 1)
+        return checked, members - checked
 
     def _active_members(self) -> list[int]:
         if not self._scoring_held_out:

@@ -22,9 +22,10 @@ from lightning_njode.core import (
 from lightning_njode.models.anchored import migration
 from lightning_njode.models.anchored.components.batched import stock_parameters
 from lightning_njode.models.anchored.components.blend import Components, Prepared
+from lightning_njode.models.anchored.components.channel_heads import ChannelNetwork, suits_channel_heads
 from lightning_njode.models.anchored.components.gaussian_process import affordable_rows
 from lightning_njode.models.anchored.components.inputs import Standardiser
-from lightning_njode.models.anchored.components.neural import Network, head_size
+from lightning_njode.models.anchored.components.neural import Member, Network, head_size
 from lightning_njode.models.anchored.features.covariates import planned_size
 from lightning_njode.models.anchored.features.late_covariates import LateCovariates
 from lightning_njode.models.anchored.features.pairs import Pairs
@@ -52,6 +53,7 @@ from lightning_njode.models.base import (
 from lightning_njode.models.njode.model import PDNJODE
 
 _RECURRENT_ROWS = 6
+_MOST_MEMBERS_BY_CHANNEL = 3  # on such a table, time is better spent on more pairs
 _HEAD_GAIN = 0.01  # so that an untrained network gives the simple forecast
 
 
@@ -100,6 +102,7 @@ class AnchoredPDNJODE(PDNJODE):
         self.noise, self.pairs, self.effort = noise, pairs, effort
         self._fit: FitState | None = None
         self._robust, self._scoring_held_out = True, False
+        self._by_channel: bool | None = None  # whether each channel has a head. None leaves it to the schema
 
     def build(self, schema: Schema) -> None:
         self.step_scale = StepScale(schema)
@@ -111,22 +114,26 @@ class AnchoredPDNJODE(PDNJODE):
         )
         self.features = features
         example = example_pair(self._settings)
-        standardiser = Standardiser(
-            example, schema.dates, _RECURRENT_ROWS if self.recurrent else 1, self._robust
-        )
+        rows = _RECURRENT_ROWS if self.recurrent else 1
+        by_channel = suits_channel_heads(schema) if self._by_channel is None else self._by_channel
+        standardiser = Standardiser(example, schema.dates, rows, self._robust, by_channel)
         self.features = replace(features, origin_size=standardiser.origin_size)
-        networks = [self._make_member(standardiser, levels=i % 2 == 0) for i in range(self.members)]
+        members = min(self.members, _MOST_MEMBERS_BY_CHANNEL) if by_channel else self.members
+        networks = [self._make_member(standardiser, levels=i % 2 == 0) for i in range(members)]
         self.components = Components(schema, example, standardiser, networks, self.variance == "flexible")
 
-    def _make_member(self, standardiser: Standardiser, levels: bool) -> Network:
+    def _make_member(self, standardiser: Standardiser, levels: bool) -> Member:
         """The cell's readout gives the head's inputs, and no forecast of its own."""
         wiring = replace(self._wiring(), impute=False, feed_output=False, readout_residual=False)
         cell = self.make_cell(wiring, outputs=wiring.hidden_size)
+        step_size = cast(float, self.step_size)
+        if standardiser.by_channel:
+            return ChannelNetwork(cell, standardiser, self.schema, step_size, self.fast)
         channels, terms = standardiser.term_scales.shape
         layout = (self.width, self.depth, self.activation, self.dropout)
         known = standardiser.origin_size + standardiser.later_size
         head = MLP(wiring.hidden_size, head_size(channels, terms), *layout, known=known, gain=_HEAD_GAIN)
-        return Network(cell, head, terms, levels, self.noise, cast(float, self.step_size), self.fast)
+        return Network(cell, head, terms, levels, self.noise, step_size, self.fast)
 
     @property
     def fast(self) -> bool:
@@ -136,14 +143,15 @@ class AnchoredPDNJODE(PDNJODE):
     def fast(self, fast: bool) -> None:
         self._fast = fast
         for module in self.modules():
-            if isinstance(module, Network):
+            if isinstance(module, Member):
                 module.compiled = fast
 
     def check_data(self, schema: Schema) -> None:
         """No gap is too long, since only the horizon is stepped through."""
 
     def _choices(self) -> str | None:
-        return describe(self.components.calibration.blend, self.schema) if self.fitted else None
+        calibration = self.components.calibration
+        return describe(calibration.blend, self.schema, calibration.by_channel) if self.fitted else None
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         metadata = checkpoints.description_of(checkpoint)
@@ -153,13 +161,16 @@ class AnchoredPDNJODE(PDNJODE):
         super().on_load_checkpoint(checkpoint)
 
     def _metadata(self) -> dict[str, Any]:
-        return super()._metadata() | {"robust": self._robust}
+        by_channel = None if self._schema is None else self.components.standardiser.by_channel
+        return super()._metadata() | {"robust": self._robust, "by_channel": by_channel}
 
     def _load_metadata(self, metadata: dict[str, Any]) -> None:
-        if (robust := metadata.get("robust", False)) != self._robust:
-            self._robust, schema, self._schema = robust, self._schema, None  # the layers' sizes depend on it
-            if schema is not None:
-                self.bind(schema)
+        stored = metadata.get("robust", False), metadata.get("by_channel", False)
+        built = self._schema and (self._robust, self.components.standardiser.by_channel)
+        self._robust, self._by_channel = stored
+        if self._schema is not None and built != stored:  # the layers depend on both
+            schema, self._schema = self._schema, None
+            self.bind(schema)
         super()._load_metadata(metadata)
 
     def resume(self, batch: Batch, times: Tensor, past: Past | None = None) -> tuple[Forecast, Past]:
@@ -190,7 +201,7 @@ class AnchoredPDNJODE(PDNJODE):
         return self.components.prepare(pairs, self._active_members())
 
     def _active_members(self) -> list[int]:
-        return list(range(self.members))
+        return list(range(len(self.components.networks)))
 
     def _summarise(self, batch: Batch, memory: Memory | None = None) -> Summaries:
         return Summaries(self._settings, batch, memory)
@@ -265,7 +276,7 @@ class AnchoredPDNJODE(PDNJODE):
         if isinstance(batch, Batch):
             targets = batch.ahead(self._horizon) if batch.targets is None else batch.targets
             pairs, outcomes = outcomes_of(self._summarise(batch), targets, targets.mask.any(-1))
-            learns = outcomes.mask.new_ones(len(pairs), self.members)
+            learns = outcomes.mask.new_ones(len(pairs), len(self.components.networks))
             outcomes = outcomes.without(self.components.persistence(pairs))
             inputs = self.components.standardiser(self.components.adjusted(pairs))
             batch = PairBatch(inputs, outcomes.change, outcomes.mask.to(outcomes.change), learns)

@@ -1,6 +1,7 @@
 """What the models share: `Forecaster`, `Filter`, the timeline, networks and option groups."""
 
 from lightning_njode.models.base.callbacks import seeking_lr
+from lightning_njode.models.base.channel_layers import HEARD, ChannelLinear, exchanges, freedom_of
 from lightning_njode.models.base.filter import Filter, Memory, Past, Sweep
 from lightning_njode.models.base.forecaster import Forecaster
 from lightning_njode.models.base.layers import Inventory, inventory_of
@@ -15,8 +16,10 @@ from lightning_njode.models.base.withholding import Withholding
 
 __all__ = [
     "ACTIVATIONS",
+    "HEARD",
     "MLP",
     "Activation",
+    "ChannelLinear",
     "Concatenating",
     "Events",
     "Filter",
@@ -32,6 +35,8 @@ __all__ = [
     "Withholding",
     "check_layout",
     "check_times",
+    "exchanges",
+    "freedom_of",
     "in_loop",
     "inventory_of",
     "packed_form",

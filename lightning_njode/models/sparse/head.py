@@ -6,13 +6,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu, softplus
 
+from lightning_njode.models.base import HEARD, ChannelLinear, exchanges
 from lightning_njode.models.sparse.summaries import LEVELS, SUMMARIES, clock
 from lightning_njode.numerics import distributions
 
 _SMALLEST_STD = 1e-3
 _TERM_GAIN = 0.3
-_MESSAGE = 8  # numbers that a channel tells the others in each round
-_ROUNDS = 2
 
 
 class Entries(NamedTuple):
@@ -24,44 +23,6 @@ class Entries(NamedTuple):
     counts: list[int]  # for each channel
 
 
-class ChannelLinear(nn.Module):
-    """Weights that all channels share, plus each one's own, which learn at its `freedom` [D] times the usual pace."""
-
-    freedom: Tensor
-
-    def __init__(self, freedom: Tensor, inputs: int, outputs: int, gain: float = 1.0) -> None:
-        super().__init__()
-        self.register_buffer("freedom", freedom[:, None, None].clone())
-        self.shared = nn.Parameter(gain * torch.randn(inputs, outputs) / inputs**0.5)
-        self.own = nn.Parameter(torch.zeros(len(freedom), inputs, outputs))
-        self.shared_bias = nn.Parameter(torch.zeros(outputs))
-        self.own_bias = nn.Parameter(torch.zeros(len(freedom) * outputs))  # flat, and so without weight decay
-
-    def forward(self, x: Tensor, counts: list[int] | None = None) -> Tensor:
-        """`x` is [D, rows, inputs], or else [M, inputs] with `counts` entries of one channel after another."""
-        weights = self.shared + self.freedom * self.own
-        biases = self.shared_bias + self.own_bias.view(len(weights), -1)
-        if counts is None:
-            return torch.baddbmm(biases[:, None], x, weights)
-        return torch.cat(
-            [torch.addmm(*layer) for layer in zip(biases, x.split(counts), weights, strict=True)]
-        )
-
-
-class Exchange(nn.Module):
-    """Each channel tells the others a few numbers, and hears its own weighted sum of theirs."""
-
-    def __init__(self, freedom: Tensor, inputs: int) -> None:
-        super().__init__()
-        self.message = ChannelLinear(freedom, inputs, _MESSAGE)
-        self.listening = nn.Linear(len(freedom), len(freedom), bias=False)
-
-    def forward(self, known: Tensor) -> Tensor:
-        """`known` [D, origins, inputs], followed by what was heard."""
-        heard = torch.tensordot(self.listening.weight, silu(self.message(known)), 1)
-        return torch.cat([known, self.message.freedom * heard], -1)
-
-
 class Head(nn.Module):
     """Gives coefficients on a channel's earlier levels, and the distribution of the error.
 
@@ -71,8 +32,8 @@ class Head(nn.Module):
 
     def __init__(self, freedom: Tensor, state: int, width: int, spreads: int) -> None:
         super().__init__()
-        self.exchanges = nn.Sequential(*(Exchange(freedom, SUMMARIES + i * _MESSAGE) for i in range(_ROUNDS)))
-        self.first = ChannelLinear(freedom, state + SUMMARIES + _ROUNDS * _MESSAGE + 2, width)
+        self.exchanges = exchanges(freedom, SUMMARIES)
+        self.first = ChannelLinear(freedom, state + SUMMARIES + HEARD + 2, width)
         self.second = ChannelLinear(freedom, width, width)
         self.output = ChannelLinear(freedom, width, 1 + LEVELS + spreads, gain=0.1)
 

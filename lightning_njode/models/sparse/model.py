@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_njode.core import Batch, Schema, require, require_choice, require_positive
-from lightning_njode.models.base import Memory, Sweep, Timeline, require_reachable, shares
+from lightning_njode.models.base import Memory, Sweep, Timeline, freedom_of, require_reachable, shares
 from lightning_njode.models.njode.cell import Arrivals, Cell, Wiring
 from lightning_njode.models.njode.model import PDNJODE
 from lightning_njode.models.njode.objective import QUANTILE_WEIGHT
@@ -74,10 +74,7 @@ class SparsePDNJODE(PDNJODE):
     def build(self, schema: Schema) -> None:
         super().build(schema)
         spreads = {False: 0, True: 1, "flexible": 1 + len(distributions.LEVELS)}[self.variance]
-        freedom = [
-            1.0 if own.size is None else own.size / (own.size + self.sharing) for own in schema.channels
-        ]
-        self.head = Head(torch.tensor(freedom), self.head_inputs, self.head_width, spreads)
+        self.head = Head(freedom_of(schema, self.sharing), self.head_inputs, self.head_width, spreads)
 
     def loss(self, batch: Batch) -> Tensor:
         timeline, schema = self.training_timeline(batch), self.schema

@@ -19,7 +19,7 @@ from lightning_njode.models.njode.cell import Arrivals, Cell
 from lightning_njode.numerics import State
 
 
-def run_members(networks: Sequence[Network], inputs: NetworkInputs) -> NetworkOutputs:
+def run_members(networks: Sequence[Any], inputs: NetworkInputs) -> NetworkOutputs:
     """Each field is [M, N, ...]."""
     if (parameters := stock_parameters(networks)) is None:
         return NetworkOutputs(*map(torch.stack, zip(*(network(inputs) for network in networks), strict=True)))
@@ -45,7 +45,7 @@ def stock_parameters(networks: Iterable[nn.Module]) -> list[Tensor] | None:
 
 def _suits_kernel(network: Network, parameters: list[Tensor], inputs: NetworkInputs) -> bool:
     """Anything that the kernel cannot vouch for says no."""
-    wiring, given = network.cell.wiring, list(vars(inputs).values())
+    wiring, given = network.cell.wiring, [x for x in vars(inputs).values() if x is not None]
     layers = (network.cell.field, network.cell.jump, network.cell.readout, network.head)
     options = (wiring.squash, wiring.squash_jump, wiring.jump_residual, wiring.decays, wiring.bound)
     return (

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +17,7 @@ from lightning_njode.models.anchored.components.gaussian_process import Gaussian
 from lightning_njode.models.anchored.components.inputs import NetworkInputs, Standardiser
 from lightning_njode.models.anchored.components.limits import Limits
 from lightning_njode.models.anchored.components.mean_curve import MeanCurve
-from lightning_njode.models.anchored.components.neural import Network, NetworkOutputs
+from lightning_njode.models.anchored.components.neural import Member, NetworkOutputs
 from lightning_njode.models.anchored.components.persistence import Persistence
 from lightning_njode.models.anchored.components.ridge import Ridge
 from lightning_njode.models.anchored.features.pairs import Pairs
@@ -61,7 +61,7 @@ class Components(nn.Module):
         schema: Schema,
         example: Pairs,
         standardiser: Standardiser,
-        networks: list[Network],
+        networks: list[Member],
         flexible: bool,
     ) -> None:
         super().__init__()
@@ -75,7 +75,7 @@ class Components(nn.Module):
         self.ridge = Ridge(example, len(networks), schema.dates)
         self.gaussian_process = GaussianProcess(schema)
         self.damped_trend = DampedTrend(channels)
-        self.calibration = Calibration(channels, flexible)
+        self.calibration = Calibration(channels, flexible, standardiser.by_channel)
         self.distribution = Distribution(schema)
         self.register_buffer("updates", torch.tensor(0))
         self.register_buffer("time_scales", torch.ones(2))
@@ -107,6 +107,15 @@ class Components(nn.Module):
                     pairs, self.ridge.mean_curve, *self.time_scales.tolist()
                 )
         return Prepared(pairs, members, inputs, ridge, gaussian_process, allowance, novelty)
+
+    def for_training(self, pairs: Pairs) -> tuple[Pairs, NetworkInputs, Tensor]:
+        """The pairs `adjusted`, what the networks are given of them, and the first member's regression."""
+        if not self._suits_kernel(pairs):
+            pairs = self.adjusted(pairs)
+            return pairs, self.standardiser(pairs), self.ridge.first_member(pairs)
+        from lightning_njode.models.anchored.components import preparation  # which imports Numba
+
+        return preparation.prepare(self, pairs, [0])[:3]
 
     def _suits_kernel(self, pairs: Pairs) -> bool:
         parts = (self.persistence, self.limits, self.standardiser, self.ridge, self.ridge.mean_curve)
@@ -173,7 +182,7 @@ class Components(nn.Module):
         self.updates += 1
 
     def _average(self, inputs: NetworkInputs, members: list[int]) -> NetworkOutputs:
-        networks = cast(list[Network], list(self.averaged))
+        networks = list(self.averaged)
         outputs = run_members([networks[member] for member in members], inputs)
         return NetworkOutputs(*(field.mean(0) for field in outputs))
 

@@ -55,7 +55,7 @@ def run(networks: Sequence[Network], parameters: list[Tensor], inputs: NetworkIn
 
 def _columns(inputs: NetworkInputs, step_size: float) -> tuple[Columns, Columns, Columns]:
     """The features, what is known of the last row, and the rest. NumPy's small operations cost a third of torch's."""
-    given = {name: x.numpy() for name, x in vars(inputs).items()}
+    given = {name: x.numpy() for name, x in vars(inputs).items() if x is not None}
     recent, gaps, count = given["recent"][:, 0], given["gaps"], len(given["base"])
     measured, starts = ~np.isnan(recent), step_size * np.arange(math.ceil(1 / step_size), dtype=np.float32)
     known = {name: given[name] for name in ("level", "origin", "later")}

@@ -11,6 +11,7 @@ from lightning_njode.models.anchored.features.scale import STD_PER_MEAN_ERROR
 
 _LEAST_SCALE = 0.3  # so that an input that hardly varies in training is not blown up
 _UNFITTED_RANGE = 10.0
+_WIDEST = 30.0  # standard deviations of a channel
 SHORTEST_LEAD = 0.005  # horizons
 AIMLESS = 20.0  # units, an error of the simple forecasts beyond which its size does not matter
 NEAR_DECAY = 6  # exp(-6 * lead) tells the first sixth of the horizon from the rest
@@ -29,6 +30,7 @@ class NetworkInputs(Tensors):
     usual_errors: Tensor  # [N, D], at this lead, in the pair's own unit
     recent: Tensor  # [N, rows, D], NaN where not measured
     gaps: Tensor  # [N, rows + 1], before each recent row and then up to the later time
+    standing: Tensor | None = None  # [N, D, 3], for a head for each channel: see `Standardiser.standing`
 
     def about_rows(self) -> Tensor:
         """What each recent row measured, and the gap before it: [N, rows, D + 1]."""
@@ -43,11 +45,12 @@ class Standardiser(nn.Module):
     term_scales: Tensor  # [D, 1 + terms]
     growth: Tensor  # [2, D]: the usual error at the horizon, and the power of the lead that it grows with
 
-    def __init__(self, example: Pairs, dates: bool, rows: int, robust: bool) -> None:
+    def __init__(self, example: Pairs, dates: bool, rows: int, robust: bool, by_channel: bool) -> None:
         super().__init__()
-        self.dates, self.rows, self.robust = dates, rows, robust
+        self.dates, self.rows, self.robust, self.by_channel = dates, rows, robust, by_channel
         self.register_buffer("timed", torch.tensor(False))
         self.sizes = {name: group.shape[-1] for name, group in self._features(example).items()}
+        self.columns = self._columns(example)
         unfitted = torch.tensor([0.0, 1.0, -_UNFITTED_RANGE, _UNFITTED_RANGE])
         self.register_buffer("ranges", unfitted[:, None].repeat(1, sum(self.sizes.values())))
         self.register_buffer("term_scales", torch.ones(_terms(example).shape[1:]))
@@ -73,6 +76,14 @@ class Standardiser(nn.Module):
         self.ranges[:] = torch.cat(columns, 1)
         self.term_scales[:] = _terms(pairs).square().mean(0).sqrt().clamp(min=_LEAST_SCALE)
         self._fit_growth(_log_leads(pairs)[: len(errors)], errors.abs() * mask, mask)
+
+    def withhold(self, pairs: Pairs, name: str) -> None:
+        """From now on, the terms ahead that have this `name` are zero, also as features."""
+        _, channels, count = pairs.ahead_terms.values.shape
+        own = torch.tensor(pairs.ahead_terms.positions(name), dtype=torch.long)
+        self.term_scales[:, own - count] = torch.inf
+        columns = (self.origin_size + count * torch.arange(channels)[:, None] + own).flatten()
+        self.ranges[:, columns] = self.ranges.new_tensor([0, 1, 0, 0])[:, None]
 
     def _fit_growth(self, leads: Tensor, errors: Tensor, mask: Tensor) -> None:
         """Regress the errors' logarithms on the leads'. A tenth of the mean error keeps exact hits finite."""
@@ -102,13 +113,46 @@ class Standardiser(nn.Module):
             usual_errors=usual_errors,
             recent=soft_clip(pairs.recent[:, -self.rows :], RECENT_LIMIT),
             gaps=times.diff(prepend=times[:, :1]).clamp(0, 1),
+            standing=self.standing(pairs),
         )
+
+    def standing(self, pairs: Pairs) -> Tensor | None:
+        """The last value with its shifts, a pending jump, and the unit, all in the channel's standard deviations.
+
+        Where no component may see a level, they are those of a series whose unit is 1 and whose value is the mean.
+        """
+        if not self.by_channel:
+            return None
+        seen = pairs.level != 0
+        unit = pairs.unit.where(seen, 1).clamp(1 / _WIDEST, _WIDEST)
+        standing = torch.stack([pairs.last * seen, pairs.pending * unit, unit], -1)
+        return standing.clamp(-_WIDEST, _WIDEST).to(pairs.lead)
+
+    def _columns(self, example: Pairs) -> tuple[Tensor, Tensor]:
+        """Among all features, each channel's own [D, features], and the others of the later time."""
+        own, later, first = [], [], 0
+        for name, parts in self._parts(example).items():
+            for part in parts:
+                columns = first + torch.arange(part.numel()).view(part.shape[1:])
+                first += part.numel()
+                if part.ndim == 3:
+                    own.append(columns)
+                elif name != "origin":
+                    later.append(columns)
+        return torch.cat(own, 1), torch.cat(later)
 
     def _features(self, pairs: Pairs) -> dict[str, Tensor]:
         """[N, features] each, in float64."""
+        groups = self._parts(pairs).items()
+        return {name: torch.cat([x.flatten(1).double() for x in parts], 1) for name, parts in groups}
+
+    def _parts(self, pairs: Pairs) -> dict[str, list[Tensor]]:
+        """Each is [N, features], or [N, D, features] if every channel has its own."""
         lead = pairs.lead.clamp(max=1)[:, None]
-        groups = {
-            "level": [soft_clip(pairs.level, LEVEL_LIMIT), log_size(pairs.size), pairs.table_step.log()],
+        levels = soft_clip(pairs.level, LEVEL_LIMIT), log_size(pairs.size), pairs.table_step.log()
+        trust = pairs.naive_error.clamp(max=AIMLESS).log(), pairs.new_pattern
+        return {
+            "level": [x[..., None] for x in levels],
             "origin": [
                 pairs.past_terms.values.asinh(),
                 pairs.volatility.values,
@@ -124,14 +168,13 @@ class Standardiser(nn.Module):
                 lead,
                 lead.sqrt(),
                 (-NEAR_DECAY * lead).exp(),
-                *[pairs.naive_error.clamp(max=AIMLESS).log(), pairs.new_pattern] * self.robust,
+                *[x[..., None] for x in trust] * self.robust,
             ],
             "clock": [
                 pairs.ages.stacked() * self.timed,
                 pairs.times.stacked() * self.timed * (not self.dates),
             ],
         }
-        return {name: torch.cat([x.flatten(1).double() for x in parts], 1) for name, parts in groups.items()}
 
 
 def log_size(size: Tensor) -> Tensor:

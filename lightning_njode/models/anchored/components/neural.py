@@ -44,13 +44,16 @@ def from_head(
     change, log_scales, bends, coefficients = by_channel.split([*PER_CHANNEL, terms.shape[-1]], -1)
     from_terms = TERM_GAIN * (coefficients * terms).sum(-1)
     from_other_channels = unmix(gates * mix(terms.flatten(-2)))
+    return with_spread(base + change.squeeze(-1) + from_terms + from_other_channels, log_scales, bends)
+
+
+def with_spread(change: Tensor, log_scales: Tensor, bends: Tensor) -> NetworkOutputs:
     scale = log_scales.detach().mean(-1, keepdim=True).clamp(max=LARGEST_LOG_SCALE).exp()
-    quantiles = scale * distributions.bent(bends)
-    return NetworkOutputs(base + change.squeeze(-1) + from_terms + from_other_channels, log_scales, quantiles)
+    return NetworkOutputs(change, log_scales, scale * distributions.bent(bends))
 
 
-class Network(nn.Module):
-    """One member's network. The head gives a change, coefficients on the terms, and the spread of its errors.
+class Member(nn.Module):
+    """One member's network, up to its head.
 
     Args:
         levels: Whether it is told the series' levels. Those that are not cannot be misled when a trend leaves
@@ -60,29 +63,15 @@ class Network(nn.Module):
 
     levels: Tensor
 
-    def __init__(
-        self, cell: Cell, head: MLP, terms: int, levels: bool, noise: float, step_size: float, compiled: bool
-    ) -> None:
+    def __init__(self, cell: Cell, levels: bool, noise: float, step_size: float, compiled: bool) -> None:
         super().__init__()
-        self.cell, self.head, self.noise = cell, head, noise
+        self.cell, self.noise = cell, noise
         self.register_buffer("levels", torch.tensor(levels))
         self.step_size, self.compiled = step_size, compiled
+        self.register_module("head", None)  # a stored optimiser expects its weights in this place
         self.row = nn.Linear(cell.wiring.channels + 1, cell.jump.drive_size, bias=False)
-        self.mix = nn.Linear(cell.wiring.channels * terms, MIXTURES, bias=False)
-        self.unmix = nn.Linear(MIXTURES, cell.wiring.channels, bias=False)
 
-    def forward(self, inputs: NetworkInputs) -> NetworkOutputs:
-        origin, later = torch.cat([inputs.level, inputs.origin], 1), inputs.later
-        if self.training and self.noise:
-            origin, later = (x + self.noise * torch.randn_like(x) for x in (origin, later))
-        level, rest = origin.split([inputs.level.shape[1], inputs.origin.shape[1]], 1)
-        origin = torch.cat([level * self.levels, rest], 1)
-        terms = torch.cat([inputs.level_term * self.levels, inputs.terms], -1)
-
-        outputs = self.head(self._state(inputs, origin), self.head.prepare(torch.cat([origin, later], 1)))
-        return from_head(outputs, terms, inputs.base, self.mix, self.unmix)
-
-    def _state(self, inputs: NetworkInputs, origin: Tensor) -> Tensor:
+    def state(self, inputs: NetworkInputs, origin: Tensor) -> Tensor:
         """The readout at the later time. A pair is a short series: an event for each recent row, and a query."""
         cell, (count, length) = self.cell, inputs.gaps.shape
         rows = torch.arange(count * length, device=origin.device)
@@ -97,3 +86,26 @@ class Network(nn.Module):
         compiled = self.compiled and fast.applies(cell, arrivals)
         outputs = fast.run(cell, schedule, arrivals) if compiled else cell(schedule, arrivals)
         return outputs.before[length - 1 :: length]
+
+
+class Network(Member):
+    """One head gives each channel's change, coefficients on its terms, and the spread of its errors."""
+
+    def __init__(
+        self, cell: Cell, head: MLP, terms: int, levels: bool, noise: float, step_size: float, compiled: bool
+    ) -> None:
+        super().__init__(cell, levels, noise, step_size, compiled)
+        self.head = head
+        self.mix = nn.Linear(cell.wiring.channels * terms, MIXTURES, bias=False)
+        self.unmix = nn.Linear(MIXTURES, cell.wiring.channels, bias=False)
+
+    def forward(self, inputs: NetworkInputs) -> NetworkOutputs:
+        origin, later = torch.cat([inputs.level, inputs.origin], 1), inputs.later
+        if self.training and self.noise:
+            origin, later = (x + self.noise * torch.randn_like(x) for x in (origin, later))
+        level, rest = origin.split([inputs.level.shape[1], inputs.origin.shape[1]], 1)
+        origin = torch.cat([level * self.levels, rest], 1)
+        terms = torch.cat([inputs.level_term * self.levels, inputs.terms], -1)
+
+        outputs = self.head(self.state(inputs, origin), self.head.prepare(torch.cat([origin, later], 1)))
+        return from_head(outputs, terms, inputs.base, self.mix, self.unmix)

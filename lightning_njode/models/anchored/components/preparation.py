@@ -69,8 +69,11 @@ def prepare(components: Any, pairs: Pairs, members: list[int]) -> Preparation:
     novelty, ridge, explained, base, usual, features, terms, recent, gaps = map(torch.from_numpy, results)
     groups = features.tensor_split([standardiser.sizes["level"], standardiser.origin_size], 1)
     level, origin, later, level_term, other_terms = *groups, *terms.tensor_split([1], -1)
-    standardised = NetworkInputs(level, origin, later, level_term, other_terms, base, usual, recent, gaps)
-    return Preparation(replace(pairs, **changed), standardised, ridge, explained, novelty)
+    pairs = replace(pairs, **changed)
+    standardised = NetworkInputs(
+        level, origin, later, level_term, other_terms, base, usual, recent, gaps, standardiser.standing(pairs)
+    )
+    return Preparation(pairs, standardised, ridge, explained, novelty)
 
 
 def _array(field: Tensor | Columns | Ends) -> np.ndarray:

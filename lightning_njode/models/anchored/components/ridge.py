@@ -53,6 +53,10 @@ class Ridge(nn.Module):
         """The change, [members, N, D]."""
         return torch.stack([(self._design(pairs, i) @ own).T for i, own in enumerate(self.coefficients)], -1)
 
+    def first_member(self, pairs: Pairs) -> Tensor:
+        """Its change, [N, D]."""
+        return torch.cat([self(pairs[i : i + _MOST_PAIRS])[0] for i in range(0, len(pairs), _MOST_PAIRS)])
+
     def fit(self, pairs: Pairs, change: Tensor, weights: Tensor, folds: Folds, comparable: bool) -> None:
         """`weights` [N, D] are zero where nothing was measured. What members share comes from the training set."""
         training, mask = folds.training, weights > 0

@@ -5,6 +5,7 @@ from functools import partial
 from operator import itemgetter
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from scipy.optimize import nnls
 from scipy.special import stdtrit
@@ -21,17 +22,21 @@ _DEFAULT_MEAN_ERROR = 0.77  # that shape's mean absolute value
 _ERRORS_TO_TRUST = 5  # beyond a quantile, at which the sample and the default count alike
 _SHARES = (0.0, 0.5, 1.0)  # of the networks' own quantiles
 _OWN_QUANTILES_COST = 4.0  # over the number of held-out values: the share by which they must lower the loss
-_PRIOR_BLEND = (0.4, 0.4, 0.2)
+_PRIOR_BLEND, _PRIOR_BY_CHANNEL = (0.4, 0.4, 0.2), (0.95, 0.05, 0.0)
+# Their prior share in a large table. Together they gain more over one held-out member than the regression does.
+_NETWORKS_IF_LARGE = 0.62
 _VALUES_FOR_NETWORKS = 120  # held-out ones in a split by time, at which the networks' prior share is halved
 _VALUES_FOR_SHARES = 700  # held-out ones, at which `_discounted` has half its effect
 _VALUES_FOR_BLEND = 4000  # held-out ones, at which the networks' own error has half its share in the score
 _CLEARLY_WORSE, _DOUBT_POWER = 1.05, 16  # a ratio of squared errors, and how fast doubt falls beyond it
 _CAUTION_BY_TIME = 0.3
 _PRIOR_PAIRS = 50  # how many held-out pairs the prior blend is worth
+_LEAST_SCALE = 0.05  # of the usual one, so that no pair outweighs all others
 _FEW_VALUES = 10  # held-out ones, below which the spread is at least that of the simple forecasts
 _LARGEST_NAIVE_ERROR = 3.0  # units
 _RECURRING, _BEYOND_RECURRING = 4, 2.0  # errors count up to twice what four periods reach
 _CLEAR_BIAS = 2.5  # standard errors, below which a bias is taken for chance
+_LARGEST_FOR_BIAS = 10.0  # scales
 _ENSEMBLE_GAIN = 0.96  # the members together err less than each did alone
 
 
@@ -63,6 +68,7 @@ class Checked(NamedTuple):
     weights: Tensor  # [N, D], of squared errors
     values: int  # how many distinct later rows they have
     periods: Tensor | None  # [N], in a split by time: the stretch that each falls in
+    relative: bool = False  # whether errors count in their likely size, as the networks' loss then has them
 
 
 class Calibration(nn.Module):
@@ -70,6 +76,8 @@ class Calibration(nn.Module):
 
     Args:
         flexible: Otherwise errors are normal.
+        by_channel: Whether the networks have a head for each channel. They then learn from far more pairs than the
+            regression does.
     """
 
     blend: Tensor  # [D, components]
@@ -80,9 +88,9 @@ class Calibration(nn.Module):
     least_scale: Tensor
     widening: Tensor
 
-    def __init__(self, channels: int, flexible: bool) -> None:
+    def __init__(self, channels: int, flexible: bool, by_channel: bool = False) -> None:
         super().__init__()
-        self.flexible = flexible
+        self.flexible, self.by_channel = flexible, by_channel
         shape = torch.tensor(DEFAULT_SHAPE if flexible else distributions.SCORES)
         self.register_buffer("blend", torch.tensor([1.0, 0.0, 0.0]).repeat(channels, 1))
         self.register_buffer("shape", shape.repeat(channels, 1))
@@ -110,12 +118,13 @@ class Calibration(nn.Module):
         Errors in a few stretches of time say less about the next than those of many series say about a new one. So
         in a split by time they move the blend less, and widen the distribution more where they are few.
         """
-        change, mask, weights, values, periods = checked
+        change, mask, weights, values, periods, relative = checked
         by_time = periods is not None
-        neural = 0.5 / (1 + by_time * (_VALUES_FOR_NETWORKS / values) ** 2)
-        prior = change.new_tensor(
-            _PRIOR_BLEND if predictions.gaussian_process.any() else (neural, 1 - neural, 0)
+        neural = (_NETWORKS_IF_LARGE if relative else 0.5) / (
+            1 + by_time * (_VALUES_FOR_NETWORKS / values) ** 2
         )
+        shares = _PRIOR_BLEND if predictions.gaussian_process.any() else (neural, 1 - neural, 0.0)
+        prior = change.new_tensor(_PRIOR_BY_CHANNEL if self.by_channel else shares)
         self.widening.fill_(_ENSEMBLE_GAIN + (4 if by_time else 1.5) / max(len(change), 100) ** 0.5)
         self.least_scale.fill_(1.5 / (1 + (values / _FEW_VALUES) ** 2))
         # Few values hide a gain of the blend, so one of the networks alone stands in for it.
@@ -124,6 +133,8 @@ class Calibration(nn.Module):
             rows = mask[:, channel].nonzero()[:, 0]
             own = predictions.map(itemgetter((rows, channel)))
             y, weight = change[rows, channel], weights[rows, channel]
+            if relative:
+                weight = _relative_weights(weight, own.log_scales)
             caution = _CAUTION_BY_TIME * by_time * _doubt(own, y, weight) + _PRIOR_PAIRS / len(y)
             blend = _blend(own.changes, y, weight, prior, caution)
             blend = _discounted(blend, values)
@@ -137,7 +148,12 @@ class Calibration(nn.Module):
             squares = torch.stack([errors, y - own.neural]).square() @ weight / len(y)
             of_blend, of_networks = (squares + 1e-6).log()
             scores.append((torch.lerp(of_blend, of_networks, alone) + (loss + 1e-3).log()) / 2)
-        return torch.stack(scores).mean().round(decimals=3) if scores else change.new_zeros(())
+        counts = mask.sum(0)[mask.any(0)].to(change)  # a rare channel's score is mostly chance
+        return (
+            (torch.stack(scores) @ counts / counts.sum()).round(decimals=3)
+            if scores
+            else change.new_zeros(())
+        )
 
     def _fit_spread(
         self, channel: int, errors: Tensor, scales: Tensor, quantiles: Tensor, values: int
@@ -150,10 +166,12 @@ class Calibration(nn.Module):
         if self.flexible:
             width = (relative.abs().mean() / _DEFAULT_MEAN_ERROR).clamp(min=1e-3)
             default = errors.new_tensor(DEFAULT_SHAPE) * width
-            shape = default.lerp(relative.quantile(levels) - relative.mean() / 2, trust)
+            shape = default.lerp(
+                _quantiles(relative[:, None], levels)[:, 0] - _tamed(relative).mean() / 2, trust
+            )
             self.shape[channel] = shape.sort().values + 1e-3 * default
             misses = (errors[:, None] - quantiles) / scales.mean(-1, keepdim=True)
-            self.corrections[channel] = trust * misses.quantile(levels, 0).diagonal()
+            self.corrections[channel] = trust * _quantiles(misses, levels).diagonal()
         else:
             std = relative.square().mean().sqrt().clamp(min=1e-3)
             self.shape[channel] = errors.new_tensor(distributions.SCORES) * std
@@ -187,6 +205,22 @@ def _squared_error(
     return (y - _change(predictions, blend, tolerance)).square() @ weights
 
 
+def _relative_weights(weights: Tensor, log_scales: Tensor) -> Tensor:
+    """So that a component which spoils the series that can be forecast closely does not hide behind the noisy ones."""
+    scales = log_scales.mean(-1).clamp(-LARGEST_LOG_SCALE, LARGEST_LOG_SCALE).exp()
+    weights = weights / (scales + _LEAST_SCALE * scales.median()) ** 2
+    return weights / weights.mean()
+
+
+def _quantiles(x: Tensor, levels: Tensor) -> Tensor:
+    """Of each column, [levels, columns]. NumPy sorts ten times as fast as torch."""
+    ordered = np.sort(x.T.contiguous().cpu().numpy())
+    places = levels.cpu().numpy() * (len(x) - 1)
+    below = places.astype(int)
+    low, high = ordered[:, below], ordered[:, np.minimum(below + 1, len(x) - 1)]
+    return x.new_tensor((low + (high - low) * (places - below)).T)
+
+
 def _recurring_part(errors: Tensor, scales: Tensor, periods: Tensor) -> Tensor:
     """The errors, cut back to about what several periods reach, so that one episode cannot set a tail."""
     sizes = errors.abs() / scales
@@ -199,9 +233,14 @@ def _recurring_part(errors: Tensor, scales: Tensor, periods: Tensor) -> Tensor:
 
 def _without_chance_bias(errors: Tensor, scales: Tensor, values: int) -> Tensor:
     """So many distinct `values` move the quantiles only by as much of their bias as is clear."""
-    variance, bias = torch.var_mean(errors / scales, correction=0)
+    variance, bias = torch.var_mean(_tamed(errors / scales), correction=0)
     chance = (_CLEAR_BIAS**2 * variance / values / bias**2).nan_to_num(1).clamp(max=1)
     return errors - chance * bias * scales
+
+
+def _tamed(relative: Tensor) -> Tensor:
+    """The rare moves of a value that mostly repeats are thousands of scales, and would push its interval off it."""
+    return relative.clamp(-_LARGEST_FOR_BIAS, _LARGEST_FOR_BIAS)
 
 
 def _candidates(

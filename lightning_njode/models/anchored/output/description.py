@@ -7,7 +7,7 @@ from lightning_njode.core import Schema, spoken_span
 _COMPONENTS = ("the neural networks", "the ridge regression", "a Kalman filter")  # in the order of the blend
 
 
-def describe(blend: Tensor, schema: Schema) -> str:
+def describe(blend: Tensor, schema: Schema, by_channel: bool = False) -> str:
     """`blend` is [D, components]."""
     weights = zip(blend.mean(0).round(decimals=2).tolist(), _COMPONENTS, strict=True)
     parts = [f"{weight:.2f} for {name}" for weight, name in sorted(weights, reverse=True) if weight]
@@ -15,6 +15,8 @@ def describe(blend: Tensor, schema: Schema) -> str:
         return "No component helped on held-out rows, so the model falls back on simple forecasts."
     averaged = ", on average over the channels" if len(blend) > 1 else ""
     sentence = f"Held-out errors chose a weight of {_listed(parts)}{averaged}."
+    if by_channel:
+        sentence += " As the table is large and has many channels, the networks have a head for each."
     if periods := [spoken_span(season.period, schema.dates) for season in schema.seasons]:
         sentence += f" The model looks for patterns that repeat every {_listed(periods)}."
     return sentence

@@ -1,6 +1,6 @@
 """Fitting all that needs no gradient steps. It happens once, before the first epoch."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import cast
@@ -10,9 +10,7 @@ from torch import Tensor, nn
 
 from lightning_njode.core import Schema
 from lightning_njode.models.anchored.components.blend import Components
-from lightning_njode.models.anchored.components.neural import Network
-from lightning_njode.models.anchored.components.ridge import Ridge
-from lightning_njode.models.anchored.features.pairs import Pairs
+from lightning_njode.models.anchored.components.neural import Member
 from lightning_njode.models.anchored.training.folds import Folds
 from lightning_njode.models.anchored.training.influence import episode_weights, with_rare_jumps_capped
 from lightning_njode.models.anchored.training.loss import PairBatch
@@ -26,7 +24,13 @@ _YOUNG_WEIGHT = 0.3
 
 @torch.no_grad()
 def fit_directly(
-    components: Components, found: Collected, folds: Folds, schema: Schema, comparable: bool, first_time: bool
+    components: Components,
+    found: Collected,
+    folds: Folds,
+    schema: Schema,
+    comparable: bool,
+    small: bool,
+    first_time: bool,
 ) -> PairBatch:
     """Returns what the networks are to learn from. Trained networks keep the standardisation that they have."""
     ridge, training = components.ridge, folds.training.nonzero()[:, 0]
@@ -37,7 +41,14 @@ def fit_directly(
         components.persistence.fit(pending[training], outcomes.change[training], outcomes.mask[training])
         found = replace(found, outcomes=outcomes.without(components.persistence(found.pairs)))
         pairs = components.adjusted(found.pairs)
-        change, weights = _targets(components, pairs, found, folds, schema, comparable, fit_pilot=True)
+
+        def pilot(change: Tensor, weights: Tensor) -> Tensor:
+            ridge.fit(pairs, change, weights, folds.map(lambda members: members[:, :1]), comparable)
+            return ridge.first_member(pairs)
+
+        change, weights = _targets(
+            replace(found, pairs=pairs), folds, schema, comparable, gap, pilot, _EM_ROUNDS
+        )
         ridge.fit(pairs, change, weights, folds, comparable)
 
         rows = training[:_SAMPLE]
@@ -48,13 +59,15 @@ def fit_directly(
             components.gaussian_process.fit(sample, seen, ridge.mean_curve, horizon, gap, series)
         if comparable:
             for network in (*components.networks, *components.averaged):
-                cast(Network, network).levels.fill_(True)
+                cast(Member, network).levels.fill_(True)
             oldest = pairs.ages.origin[training].max()
             components.damped_trend.fit(sample, ridge.mean_curve(sample.ages.origin), oldest)
         if first_time:
-            errors = (happened - _first_member(ridge, sample)) * weights[rows].sqrt()
+            errors = (happened - ridge.first_member(sample)) * weights[rows].sqrt()
             components.standardiser.fit(pairs[training], errors, measured, comparable)
-        return PairBatch(components.standardiser(pairs), change, weights, folds.learns)
+            if small:  # networks would learn their noise by heart, and the regression has them
+                components.standardiser.withhold(pairs, "seasonal difference")
+        return PairBatch(components.for_training(found.pairs)[1], change, weights, folds.learns)
 
 
 @torch.no_grad()
@@ -62,32 +75,34 @@ def as_batch(components: Components, found: Collected, folds: Folds, schema: Sch
     """What the networks are to learn from further pairs, once all else is fitted."""
     with _on_host(components):
         found = replace(found, outcomes=found.outcomes.without(components.persistence(found.pairs)))
-        pairs, comparable = components.adjusted(found.pairs), bool(components.ridge.comparable)
-        change, weights = _targets(components, pairs, found, folds, schema, comparable, fit_pilot=False)
-        return PairBatch(components.standardiser(pairs), change, weights, folds.learns)
+        pairs, inputs, pilot = components.for_training(found.pairs)
+        comparable, (_, gap) = bool(components.ridge.comparable), components.time_scales.tolist()
+        change, weights = _targets(
+            replace(found, pairs=pairs), folds, schema, comparable, gap, lambda *_: pilot
+        )
+        return PairBatch(inputs, change, weights, folds.learns)
 
 
 def _targets(
-    components: Components,
-    pairs: Pairs,
     found: Collected,
     folds: Folds,
     schema: Schema,
     comparable: bool,
-    fit_pilot: bool,
+    gap: float,
+    pilot: Callable[[Tensor, Tensor], Tensor],
+    rounds: int = 1,
 ) -> tuple[Tensor, Tensor]:
-    """The changes to learn and their weights, [N, D] each. The first member's regression is a pilot for both."""
-    outcomes = with_rare_jumps_capped(found, folds.training)
+    """The changes to learn and their weights, [N, D] each.
+
+    Both depend on a `pilot` forecast, which may learn from provisional ones. Censored changes take several `rounds`.
+    """
+    pairs, outcomes = found.pairs, with_rare_jumps_capped(found, folds.training)
     change, weights = outcomes.change, outcomes.mask.to(outcomes.change)
     censored, generator = outcomes.least < outcomes.most, torch.Generator().manual_seed(0)
-    _, gap = components.time_scales.tolist()
-    first_fold = folds.map(lambda members: members[:, :1])
     if comparable and not censored.any():
         return change, weights
-    for _ in range(_EM_ROUNDS if censored.any() and fit_pilot else 1):
-        if fit_pilot:
-            components.ridge.fit(pairs, change, weights, first_fold, comparable)
-        mean = _first_member(components.ridge, pairs)
+    for _ in range(rounds if censored.any() else 1):
+        mean = pilot(change, weights)
         if censored.any():
             change = _drawn_within(outcomes, mean, change - mean, generator).where(censored, change)
     if comparable:  # they share no calendar, and are wild at some ages and calm at others
@@ -107,10 +122,6 @@ def _drawn_within(outcomes: Outcomes, mean: Tensor, errors: Tensor, generator: t
     return mean + std * distributions.score_between(
         (outcomes.least - mean) / std, (outcomes.most - mean) / std, shares
     )
-
-
-def _first_member(ridge: Ridge, pairs: Pairs) -> Tensor:
-    return torch.cat([ridge(pairs[rows])[0] for rows in torch.arange(len(pairs)).split(_SAMPLE)])
 
 
 @contextmanager

@@ -7,7 +7,7 @@ import torch
 
 from lightning_njode.core import SeriesSet, Targets, require, side_by_side
 from lightning_njode.models.anchored.components.blend import Components, Prepared
-from lightning_njode.models.anchored.components.neural import Network
+from lightning_njode.models.anchored.components.neural import Member
 from lightning_njode.models.anchored.features.settings import Settings
 from lightning_njode.models.anchored.horizon import usual_gap
 from lightning_njode.models.anchored.training.direct_fit import as_batch, fit_directly
@@ -59,17 +59,18 @@ def start_fit(
     )
     comparable = not by_time and not (schema.dates and side_by_side(data, settings.horizon))
     components.time_scales.copy_(torch.tensor([settings.horizon, usual_gap(schema)]))
-    pairs = fit_directly(components, found, folds, schema, comparable, first_time)
     rows = int(data.history.lengths.sum())
+    pairs = fit_directly(components, found, folds, schema, comparable, rows <= _FEW_ROWS, first_time)
     for network in components.networks:
-        cast(Network, network).noise = noise * min(_FEW_SERIES / len(data), _FEW_ROWS / rows, 1) ** 0.5
+        cast(Member, network).noise = noise * min(_FEW_SERIES / len(data), _FEW_ROWS / rows, 1) ** 0.5
     draw = partial(_fresh_pairs, components, settings, splits, plan, _ROWS_FOR_A_PAIR * len(pairs))
+    # The networks would learn a smaller table's scales by heart. Comparable series are judged in one unit.
+    relative = rows > _FEW_ROWS and not comparable and not components.standardiser.by_channel
     return FitState(
         splits=splits,
         pool=Pool(pairs, draw, rows, batch_size, effort),
-        # The networks would learn a smaller table's scales by heart. Comparable series are judged in one unit.
-        relative_loss=rows > _FEW_ROWS and not comparable,
-        held_out=HeldOut(components, found, pairs, folds, by_time),
+        relative_loss=relative,
+        held_out=HeldOut(components, found, pairs, folds, by_time, relative),
         validation={},
     )
 

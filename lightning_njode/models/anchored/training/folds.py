@@ -13,6 +13,7 @@ from lightning_njode.core import Ragged, SeriesSet, Tensors
 
 TRAINING, VALIDATION, TEST = range(3)
 _EARLIEST_CUT = 0.55  # of the training pairs, by time: no member learns from fewer
+_FEWEST_GROUPS = 4  # of series, so that a member of a small ensemble still learns from most
 
 
 @dataclass
@@ -89,7 +90,8 @@ class FoldPlan:
         else:
             distinct = ids.where(training, -1).unique()
             shuffled = torch.randperm(len(distinct), generator=torch.Generator().manual_seed(0))
-            self.groups = [distinct[shuffled % (checked - 1) == group] for group in range(checked - 1)]
+            count = max(checked - 1, _FEWEST_GROUPS)
+            self.groups = [distinct[shuffled % count == group] for group in range(checked - 1)]
 
     def folds(self, parts: Tensor, ids: Tensor, times: Tensor) -> Folds:
         training = parts == TRAINING

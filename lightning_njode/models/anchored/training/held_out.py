@@ -19,7 +19,13 @@ class HeldOut:
 
     @torch.no_grad()
     def __init__(
-        self, components: Components, found: Collected, batch: PairBatch, folds: Folds, by_time: bool
+        self,
+        components: Components,
+        found: Collected,
+        batch: PairBatch,
+        folds: Folds,
+        by_time: bool,
+        relative: bool,
     ) -> None:
         device, most = components.updates.device, _MOST_PAIRS // int(folds.checks.any(0).sum())
         by_member = [checks.nonzero()[:most, 0] for checks in folds.checks.T]
@@ -38,6 +44,7 @@ class HeldOut:
             weights=root.to(device) * components.ridge.error_weights(self.pairs),
             values=len(torch.stack([found.ids[rows].double(), found.times[rows]], 1).unique(dim=0)),
             periods=periods_of(found.times[rows], gap).to(device) if by_time else None,
+            relative=relative,
         )
 
     @torch.no_grad()

@@ -1,16 +1,15 @@
 """The networks' training batches, and what they minimise."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from lightning_njode.core import Tensors
 from lightning_njode.models.anchored.components.batched import run_members
+from lightning_njode.models.anchored.components.channel_heads import ChannelNetwork, table_units
 from lightning_njode.models.anchored.components.inputs import NetworkInputs
-from lightning_njode.models.anchored.components.neural import LARGEST_LOG_SCALE, Network, NetworkOutputs
+from lightning_njode.models.anchored.components.neural import LARGEST_LOG_SCALE, NetworkOutputs
 from lightning_njode.numerics import distributions
 
 _LARGE_ERROR = 6.0  # in usual errors; beyond it the loss grows linearly
@@ -37,10 +36,28 @@ def mean_loss(networks: nn.ModuleList, batch: PairBatch, relative: bool = False)
     With `relative`, errors count in the scale that the member forecasts for them, so that series which can be
     forecast closely are not drowned by the noise of the others.
     """
-    outputs = run_members(cast(Sequence[Network], networks), batch.inputs)
+    if isinstance(networks[0], ChannelNetwork):
+        by_member = [
+            _loss_by_entry(own, batch, learns) for own, learns in zip(networks, batch.learns.T, strict=True)
+        ]
+        return torch.stack(by_member).mean()
+    outputs = run_members(list(networks), batch.inputs)
     weights = batch.weights * batch.learns.T[..., None]  # [members, N, D]
     losses = _losses(outputs, batch.change / batch.inputs.usual_errors, weights, relative)
     return (losses.sum((1, 2)) / weights.count_nonzero((1, 2)).clamp(min=1)).mean()
+
+
+def _loss_by_entry(network: nn.Module, batch: PairBatch, learns: Tensor) -> Tensor:
+    """A row measures few of many channels, so only those are computed.
+
+    Errors count in the table's units, over the root of their likely size. Such a weight depends on the past alone.
+    """
+    entries = channel, pair = (batch.weights.T * learns).nonzero(as_tuple=True)
+    outputs, unit = network(batch.inputs, entries), table_units(batch.inputs)[pair, channel]
+    likely = _counting_scale(outputs.log_scales.detach()) * unit
+    weights = batch.weights[pair, channel] * unit**2 / (likely + _LEAST_SCALE)
+    change = (batch.change / batch.inputs.usual_errors)[pair, channel]
+    return _losses(outputs, change, weights, relative=False).sum() / max(len(pair), 1)
 
 
 def _losses(outputs: NetworkOutputs, change: Tensor, weights: Tensor, relative: bool) -> Tensor:

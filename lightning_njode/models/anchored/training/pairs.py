@@ -12,7 +12,7 @@ from lightning_njode.models.anchored.features.settings import Settings
 from lightning_njode.models.anchored.features.summaries import Summaries, example_pair
 
 _MOST_PAIRS = 100_000
-_MOST_NUMBERS = 30_000_000  # in all pairs together
+_MOST_NUMBERS = 60_000_000  # in all pairs together
 _MOST_ROWS = 400_000  # that are scanned for them
 _CHUNK = 25_000  # rows that are scanned at once, and as many again that lead in
 _CANDIDATES = 20  # pairs that are listed for each that is kept, so that those kept have many origins

@@ -44,15 +44,17 @@ class Pool:
         # A small table is soon learnt by heart, so it is checked more often.
         steps = min(max(len(first) // _PAIRS_FOR_A_STEP, _FEWEST_STEPS), _USUAL_STEPS)
         steps = min(max(steps, rows // _ROWS_FOR_A_STEP), _MOST_STEPS)
-        self.examples = PairSet(first, len(first), batch_size, max(round(effort * steps), 1))
-        self._draw, self._seed = draw, 0
         # Further pairs would mostly end in values that the networks have been shown already.
         self._complete = rows < max(len(first) / 2, _FEW_ROWS)
+        if not self._complete:  # few pairs of many channels fit in the memory
+            steps = min(steps, max(len(first) // batch_size, _FEWEST_STEPS))
+        self.examples = PairSet(first, len(first), batch_size, max(round(effort * steps), 1))
+        self._draw, self._seed = draw, 0
 
     def turn_to(self, epoch: int, rank: int, devices: int) -> None:
         """Exchange the pairs whenever a device has drawn as many as there are."""
         examples = self.examples
-        turn = epoch * examples.steps * examples.batch_size // len(examples)
+        turn = epoch * examples.steps // max(len(examples) // examples.batch_size, 1)
         seed = turn * devices + rank if turn else 0
         if seed != self._seed and not self._complete:
             examples.pairs, self._seed = self._draw(seed), seed

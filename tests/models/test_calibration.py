@@ -1,0 +1,47 @@
+"""What the default model makes of its held-out errors."""
+
+import numpy as np
+import torch
+
+from lightning_njode.models.anchored.output.calibration import Calibration, Checked, Predictions, _quantiles
+from lightning_njode.numerics.distributions import LEVELS, SCORES
+
+COUNT = 4000
+
+
+def calibrated(happened, neural, ridge, scale, relative=False):
+    """Each argument is [COUNT, 1]."""
+    zero, mask = torch.zeros_like(scale), torch.ones_like(scale, dtype=torch.bool)
+    spread = scale.log()[..., None].expand(-1, -1, 2), scale[..., None] * torch.tensor(SCORES)
+    predictions = Predictions(neural, ridge, zero, *spread, zero, zero + 100, zero, zero)
+    calibration = Calibration(1, flexible=True)
+    calibration.fit(predictions, Checked(happened, mask, zero + 1, COUNT, None, relative))
+    return calibration, predictions
+
+
+def draws(count):
+    return torch.randn(count, COUNT, 1, generator=torch.Generator().manual_seed(0))
+
+
+def test_the_quantiles_are_numpys():
+    x = draws(3)[..., 0].T
+    np.testing.assert_allclose(_quantiles(x, torch.tensor(LEVELS)), np.quantile(x, LEVELS, 0), atol=1e-4)
+
+
+def test_the_interval_of_a_value_that_mostly_repeats_holds_that_value():
+    chance, blur = draws(2)
+    happened, said = 1.0 * (chance > 2.2), 1e-4 * blur
+    calibration, predictions = calibrated(happened, said, said, torch.full_like(said, 1e-4))
+    change, errors = calibration(predictions)
+    low, high = (change + errors[..., LEVELS.index(level)] for level in (0.05, 0.95))
+    assert ((low <= happened) & (happened <= high)).float().mean() > 0.87 and (high - low).max() < 0.01
+
+
+def test_in_relative_errors_the_close_series_choose_the_blend():
+    """The regression is a little better on the noisy half, and far too coarse for the other."""
+    signal, noise, own, other = draws(4)
+    noisy = torch.arange(COUNT)[:, None] % 2 == 0
+    scale = torch.where(noisy, 1, 0.01)
+    given = signal + scale * noise, signal + 0.5 * scale * own, signal + 0.2 * other, scale
+    plain, relative = (calibrated(*given, relative)[0].blend[0, 1] for relative in (False, True))
+    assert plain > 0.6 and relative < 0.2
