@@ -15,7 +15,7 @@ def calibrated(happened, neural, ridge, scale, relative=False):
     spread = scale.log()[..., None].expand(-1, -1, 2), scale[..., None] * torch.tensor(SCORES)
     predictions = Predictions(neural, ridge, zero, *spread, zero, zero + 100, zero, zero)
     calibration = Calibration(1, flexible=True)
-    calibration.fit(predictions, Checked(happened, mask, zero + 1, COUNT, None, relative))
+    calibration.fit(predictions, Checked(happened, mask, zero + 1, COUNT, None, COUNT, relative))
     return calibration, predictions
 
 

@@ -89,17 +89,18 @@ class Components(nn.Module):
         return self.limits(replace(pairs, last=pairs.last + pairs.unit * self.persistence(pairs)))
 
     def prepare(self, pairs: Pairs, members: list[int]) -> Prepared:
+        regressions = self._regressions(members)
         with torch.autocast(self.updates.device.type, enabled=False):
             if self._suits_kernel(pairs):
                 from lightning_njode.models.anchored.components import preparation  # which imports Numba
 
-                pairs, whole, ridge, explained, novelty = preparation.prepare(self, pairs, members)
-                inputs, allowance = _in_parts(whole, len(pairs)), _ALLOWANCE * explained
+                pairs, joined, ridge, explained, novelty = preparation.prepare(self, pairs, regressions)
+                inputs, allowance = _in_parts(joined, len(pairs)), _ALLOWANCE * explained
             else:
                 novelty, pairs = self.limits.novelty(pairs), self.adjusted(pairs)
                 parts = _in_parts(pairs, len(pairs))
-                ridge = torch.cat([self.ridge(part)[members].mean(0) for part in parts])
-                allowance = torch.cat([self._allowance(part, members) for part in parts])
+                ridge = torch.cat([self.ridge(part)[regressions].mean(0) for part in parts])
+                allowance = torch.cat([self._allowance(part, regressions) for part in parts])
                 inputs = list(map(self.standardiser, parts))
             gaussian_process = torch.zeros_like(ridge)
             if self.uses_gaussian_process:
@@ -107,6 +108,11 @@ class Components(nn.Module):
                     pairs, self.ridge.mean_curve, *self.time_scales.tolist()
                 )
         return Prepared(pairs, members, inputs, ridge, gaussian_process, allowance, novelty)
+
+    def _regressions(self, members: list[int]) -> list[int]:
+        """Whose regressions are averaged. Among comparable series, the fit to every row gains nothing from the others."""
+        alone = self.standardiser.robust and len(members) == len(self.networks) and self.ridge.comparable
+        return members[-1:] if alone else members
 
     def for_training(self, pairs: Pairs) -> tuple[Pairs, NetworkInputs, Tensor]:
         """The pairs `adjusted`, what the networks are given of them, and the first member's regression."""

@@ -22,7 +22,7 @@ _DEFAULT_MEAN_ERROR = 0.77  # that shape's mean absolute value
 _ERRORS_TO_TRUST = 5  # beyond a quantile, at which the sample and the default count alike
 _SHARES = (0.0, 0.5, 1.0)  # of the networks' own quantiles
 _OWN_QUANTILES_COST = 4.0  # over the number of held-out values: the share by which they must lower the loss
-_PRIOR_BLEND, _PRIOR_BY_CHANNEL = (0.4, 0.4, 0.2), (0.95, 0.05, 0.0)
+_PRIOR_BLEND, _PRIOR_BY_CHANNEL = (0.18, 0.7, 0.12), (0.95, 0.05, 0.0)
 # Their prior share in a large table. Together they gain more over one held-out member than the regression does.
 _NETWORKS_IF_LARGE = 0.62
 _VALUES_FOR_NETWORKS = 120  # held-out ones in a split by time, at which the networks' prior share is halved
@@ -30,6 +30,7 @@ _VALUES_FOR_SHARES = 700  # held-out ones, at which `_discounted` has half its e
 _VALUES_FOR_BLEND = 4000  # held-out ones, at which the networks' own error has half its share in the score
 _CLEARLY_WORSE, _DOUBT_POWER = 1.05, 16  # a ratio of squared errors, and how fast doubt falls beyond it
 _CAUTION_BY_TIME = 0.3
+_FEW_SERIES = 30  # held-out ones, which move the blend little however many pairs they have
 _PRIOR_PAIRS = 50  # how many held-out pairs the prior blend is worth
 _LEAST_SCALE = 0.05  # of the usual one, so that no pair outweighs all others
 _FEW_VALUES = 10  # held-out ones, below which the spread is at least that of the simple forecasts
@@ -68,6 +69,7 @@ class Checked(NamedTuple):
     weights: Tensor  # [N, D], of squared errors
     values: int  # how many distinct later rows they have
     periods: Tensor | None  # [N], in a split by time: the stretch that each falls in
+    series: int  # how many distinct ones they come from
     relative: bool = False  # whether errors count in their likely size, as the networks' loss then has them
 
 
@@ -118,11 +120,12 @@ class Calibration(nn.Module):
         Errors in a few stretches of time say less about the next than those of many series say about a new one. So
         in a split by time they move the blend less, and widen the distribution more where they are few.
         """
-        change, mask, weights, values, periods, relative = checked
+        change, mask, weights, values, periods, series, relative = checked
         by_time = periods is not None
         neural = (_NETWORKS_IF_LARGE if relative else 0.5) / (
             1 + by_time * (_VALUES_FOR_NETWORKS / values) ** 2
         )
+        few_series = 0.0 if by_time else 1 / (1 + (series / _FEW_SERIES) ** 2)
         shares = _PRIOR_BLEND if predictions.gaussian_process.any() else (neural, 1 - neural, 0.0)
         prior = change.new_tensor(_PRIOR_BY_CHANNEL if self.by_channel else shares)
         self.widening.fill_(_ENSEMBLE_GAIN + (4 if by_time else 1.5) / max(len(change), 100) ** 0.5)
@@ -135,7 +138,7 @@ class Calibration(nn.Module):
             y, weight = change[rows, channel], weights[rows, channel]
             if relative:
                 weight = _relative_weights(weight, own.log_scales)
-            caution = _CAUTION_BY_TIME * by_time * _doubt(own, y, weight) + _PRIOR_PAIRS / len(y)
+            caution = _CAUTION_BY_TIME * by_time * _doubt(own, y, weight) + _PRIOR_PAIRS / len(y) + few_series
             blend = _blend(own.changes, y, weight, prior, caution)
             blend = _discounted(blend, values)
             tolerance = fallback.best_tolerance(partial(_squared_error, own, y, weight, blend), values)

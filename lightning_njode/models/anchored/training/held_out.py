@@ -44,6 +44,7 @@ class HeldOut:
             weights=root.to(device) * components.ridge.error_weights(self.pairs),
             values=len(torch.stack([found.ids[rows].double(), found.times[rows]], 1).unique(dim=0)),
             periods=periods_of(found.times[rows], gap).to(device) if by_time else None,
+            series=len(found.ids[rows].unique()),
             relative=relative,
         )
 
