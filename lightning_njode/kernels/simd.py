@@ -163,6 +163,14 @@ load_doubles, load_double_panel = _loader(_doubles), _loader(_VectorType(2 * DOU
 
 
 @intrinsic
+def load_like(_: Any, field: Any, pointer: Any) -> Any:
+    """As many doubles as a record's `field` holds, which the compiler knows."""
+    vector = _VectorType(field.nitems, types.float64)
+    kind = vector.lowered.as_pointer()
+    return _emitting(vector(field, pointer), lambda ir_, _, at: ir_.load(ir_.bitcast(at, kind), align=8))
+
+
+@intrinsic
 def store(_: Any, pointer: Any, vector: Any) -> Any:
     def emit(builder: Any, at: Any, vector: Any) -> None:
         builder.store(vector, builder.bitcast(at, vector.type.as_pointer()), align=4)

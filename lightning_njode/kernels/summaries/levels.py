@@ -1,8 +1,8 @@
 """One step of `Levels`. The size comes first, since the other summaries need the new expected step."""
 
 from lightning_njode.kernels.scalars import greater
-from lightning_njode.kernels.simd import inlined
-from lightning_njode.kernels.summaries.primitives import Record, average, averaged, weigh
+from lightning_njode.kernels.simd import address, inlined
+from lightning_njode.kernels.summaries.primitives import Record, average, take_in, weigh
 from lightning_njode.kernels.summaries.regular import step_at
 
 
@@ -27,11 +27,10 @@ def update_levels(s: Record, c: Record, time: float, x: float) -> float:
     if s.count > 0:
         step = x - s.last
         relative, s.previous_step = step / s.expected_step, s.steps[0]
-        for i in range(len(s.steps)):
-            share = weigh(s.step_weights, c.step_rates, i)
-            s.steps[i] = averaged(s.steps[i], share, step)
-            s.gaps[i] = averaged(s.gaps[i], share, time - s.measured_at)
-            s.step_sizes[i] = averaged(s.step_sizes[i], share, abs(relative))
+        shares = weigh(address(s.step_weights), c.step_rates)
+        take_in(address(s.steps), c.step_rates, shares, step)
+        take_in(address(s.gaps), c.step_rates, shares, time - s.measured_at)
+        take_in(address(s.step_sizes), c.step_rates, shares, abs(relative))
         s.mean_square += (relative**2 - s.mean_square) / s.step_weights[len(s.step_weights) - 1]
     s.last, s.measured_at = x, time
     s.count += 1

@@ -3,37 +3,46 @@
 import numpy as np
 
 from lightning_njode.kernels.scalars import clamp, greater, lesser
-from lightning_njode.kernels.simd import address, inlined, sort
+from lightning_njode.kernels.simd import address, inlined, load_like, sort, store, where_less
 from lightning_njode.kernels.summaries.primitives import (
     Array,
     Record,
     add_to_cycle,
     around,
+    average,
     median,
+    take_in,
     weigh,
+    whole,
 )
-from lightning_njode.kernels.summaries.records import DRIFT, MEAN, NAIVE
-
-
-@inlined
-def track(owner: Record, forecast: int, c: Record, error: float) -> None:
-    """`owner` is a channel or a profile."""
-    for i in range(2):
-        share = weigh(owner.error_weights[forecast], c.error_rates, i)
-        owner.errors[forecast, i] += (error - owner.errors[forecast, i]) * share
-    owner.tries[forecast] += 1
+from lightning_njode.kernels.summaries.records import DRIFT, FORECASTS, MEAN, NAIVE
 
 
 @inlined
 def track_drifts_and_means(s: Record, c: Record, x: float, gap: float) -> None:
-    """Before the levels have taken in `x`."""
+    """Before the levels have taken in `x`. These are always tried together."""
     drifts, per_step = len(c.drift_places), 1 / s.expected_step
+    shares = weigh(address(s.error_weights), c.error_rates)
     for i in range(drifts):
         place = c.drift_places[i]
         slope = s.steps[place] / s.gaps[place] if s.gaps[place] != 0 else 0.0
-        track(s, i, c, abs(x - s.last - slope * gap) * per_step)
+        take_in(address(s.errors[i]), c.error_rates, shares, abs(x - s.last - slope * gap) * per_step)
     for i in range(len(c.mean_places)):
-        track(s, drifts + i, c, abs(x - s.levels[c.mean_places[i]]) * per_step)
+        error = abs(x - s.levels[c.mean_places[i]]) * per_step
+        take_in(address(s.errors[drifts + i]), c.error_rates, shares, error)
+    store(address(s.tries), whole(s.tries) + 1.0)
+
+
+@inlined
+def track_season(p: Record, c: Record, step: float, per_step: float) -> None:
+    """`step` is what happened after `forecast_season`, and `per_step` is 1 over the expected one."""
+    for i in range(FORECASTS):
+        if p.known[i]:
+            shares = weigh(address(p.error_weights[i]), c.error_rates)
+            take_in(address(p.errors[i]), c.error_rates, shares, abs(step - p.changes[i]) * per_step)
+            p.tries[i] += 1
+    if p.known[NAIVE]:
+        average(p.differences, p.difference_weights, c.difference_rates, step - p.changes[NAIVE])
 
 
 @inlined
@@ -73,14 +82,15 @@ def _earlier_changes(
 ) -> int:
     """What the same stretch added in earlier cycles, into `scratch`, in order. Returns their number."""
     count, now = lesser(int(cell.cycles), int(p.cycles_at_last) - back), last - scale.zero
-    starts, values, changes = address(p.at_last) + back, address(cell.values), address(scratch)
-    scaled, least, most = scale.non_negative and now > 0, c.size_ratios[0], c.size_ratios[1]
-    for i in range(count):
-        size = starts[i] - scale.zero
-        changes[i] = (values[i] - starts[i]) * (
-            clamp(now / size, least, most) if scaled and size > 0 else 1.0
-        )
-    sort(changes, count)
+    starts = load_like(p.at_last, address(p.at_last) + back)  # those past its end do not count
+    changes = whole(cell.values) - starts
+    if scale.non_negative and now > 0:
+        sizes, least, most = starts - scale.zero, c.size_ratios[0], c.size_ratios[1]
+        ratios = now / sizes
+        ratios = where_less(ratios, least, least, where_less(most, ratios, most, ratios))
+        changes = changes * where_less(0.0, sizes, ratios, 1.0)
+    store(address(scratch), changes)
+    sort(address(scratch), count)
     return count
 
 
@@ -95,5 +105,4 @@ def update_season(
     before, after, share = around(phase, season.bins)
     nearest = cells[season.first + (after if share > 0.5 else before)]
     p.cycles_at_last = lesser(nearest.cycles, len(p.at_last))
-    for i in range(len(p.at_last)):
-        p.at_last[i] = nearest.values[i]
+    store(address(p.at_last), whole(nearest.values))

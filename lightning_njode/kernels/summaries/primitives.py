@@ -5,31 +5,36 @@ from typing import Any
 import numpy as np
 
 from lightning_njode.kernels.scalars import clamp
-from lightning_njode.kernels.simd import inlined
+from lightning_njode.kernels.simd import Doubles, Vector, address, inlined, load_like, store
 
 Record = Any
 Array = Any
 
 
 @inlined
-def weigh(weights: Array, rates: Array, i: int) -> float:
-    """Count one more value in the average over about the last 1 / `rates[i]`. Returns the value's share."""
-    weight = weights[i] + 1 - weights[i] * rates[i]
-    weights[i] = weight
-    return 1 / weight
+def whole(field: Array) -> Vector:
+    """A record's field as one vector."""
+    return load_like(field, address(field))
 
 
 @inlined
-def averaged(mean: float, share: float, x: float) -> float:
-    """A `share` of 1 leaves no trace of a huge mean."""
-    return mean * (1 - share) + x * share
+def weigh(weights: Doubles, rates: Array) -> Vector:
+    """Count one more value in averages over about the last 1 / `rates`. Returns its share in each."""
+    before = load_like(rates, weights)
+    after = before + 1.0 - before * whole(rates)
+    store(weights, after)
+    return 1.0 / after
+
+
+@inlined
+def take_in(means: Doubles, rates: Array, shares: Vector, x: float) -> None:
+    """There is a mean for each of the `rates`. A share of 1 leaves no trace of a huge one."""
+    store(means, load_like(rates, means) * (1.0 - shares) + x * shares)
 
 
 @inlined
 def average(means: Array, weights: Array, rates: Array, x: float) -> None:
-    """Take in `x`."""
-    for i in range(len(means)):
-        means[i] = averaged(means[i], weigh(weights, rates, i), x)
+    take_in(address(means), rates, weigh(address(weights), rates), x)
 
 
 @inlined

@@ -58,7 +58,7 @@ class Terms(NamedTuple):
 def read_channel(
     own: Channel, c: Record, asked: Asked, terms: Terms, again: bool
 ) -> tuple[tuple[float, ...], float]:
-    """Fills in `terms` but, if the origin is asked `again`, not those of the past and the volatility.
+    """Fills in `terms` but, if the origin is asked `again`, only those ahead.
 
     Returns the `NUMBERS`, and the unit of the regular series.
     """
@@ -74,7 +74,7 @@ def read_channel(
     if not again:
         _past_terms(s, c, unit, terms.past)
         _volatility(s, c, own_scale, terms.volatility)
-    _sampling(s, c, asked.origin, terms.sampling)
+        _sampling(s, c, asked.origin, terms.sampling)
     place = _seasonal_terms(own, unit, terms.ahead)
     place += _covariate_terms(own, c, asked.planned, table_step, s.last + simple * unit, terms.ahead[place:])
     place += _simple_terms(own, simple, unit, terms.ahead[place:])

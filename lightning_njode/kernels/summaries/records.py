@@ -43,7 +43,7 @@ def layouts(c: Mapping[str, Any]) -> Layouts:
             step_weights=steps,
             step_sizes=steps,
             errors=(plain, 2),
-            error_weights=(plain, 2),
+            error_weights=2,
             tries=plain,
         ),
         jumps=_layout(

@@ -72,6 +72,8 @@ def regularise(
 
 @inlined
 def step_at(s: Record, scale: Record, size: float) -> float:
+    if scale.power == 1 and scale.proportional and size * s.first_gain > 1e-9 * scale.least_size:
+        return size * (scale.step / scale.typical_size)  # the same, without waiting for two divisions
     return _at_size(scale, size * s.first_gain) / s.first_gain
 
 

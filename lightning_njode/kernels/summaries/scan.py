@@ -15,21 +15,21 @@ from lightning_njode.kernels.summaries.jumps import Row
 from lightning_njode.kernels.summaries.levels import set_expected_step, update_levels, update_size
 from lightning_njode.kernels.summaries.naive import (
     forecast_season,
-    track,
     track_drifts_and_means,
+    track_season,
     update_season,
 )
 from lightning_njode.kernels.summaries.primitives import (
     Array,
     Record,
     average,
-    averaged,
     bin_of,
     count_in_cycle,
+    take_in,
     weigh,
 )
 from lightning_njode.kernels.summaries.reading import Asked, Channel, Terms, read_channel
-from lightning_njode.kernels.summaries.records import FORECASTS, LASTING, NAIVE, READINGS, unknown_decays
+from lightning_njode.kernels.summaries.records import LASTING, READINGS, unknown_decays
 from lightning_njode.kernels.summaries.regular import begin_regular, leniency, regularise
 from lightning_njode.kernels.summaries.seasons import fade, read_profile, update_level, update_profile
 from lightning_njode.kernels.threads import Launcher
@@ -104,7 +104,7 @@ def _scan_series(job: _Job, b: int, scratch: Array, decays: Array) -> None:
                 _open_row(series, state.recent[b], signature, c, time)
                 measured = True
             profiles, bins = state.profiles[b, d], state.value_bins[b, d]
-            step = _take_in(s, profiles, bins, tables.profiles, decays, scale, c, row, confirmed)
+            step = _update(s, profiles, bins, tables.profiles, decays, scale, c, row, confirmed)
             _update_covariates(covariates, c, rows.planned[b, slot])
             state.recent[b, -1, 1 + d] = s.last
             signature[2 + d] += asinh(step / c.step_limit)
@@ -148,7 +148,7 @@ def _open_row(series: Record, recent: Array, signature: Array, c: Record, time: 
 
 
 @inlined
-def _take_in(
+def _update(
     s: Record,
     profiles: Array,
     cells: Array,
@@ -171,20 +171,14 @@ def _take_in(
         p, season = profiles[i], seasons[i]
         phase = row.phases[season.index]
         read_profile(p, cells, season, c, phase, step_before)
-        for span in range(len(p.past_weights) if s.count > 0 else 0):
-            share = weigh(p.past_weights, c.baseline_rates, span)
+        if s.count > 0:
+            shares = weigh(address(p.past_weights), c.baseline_rates)
             for reading in range(READINGS):
-                p.past[reading, span] = averaged(p.past[reading, span], share, p.reading[reading])
+                take_in(address(p.past[reading]), c.baseline_rates, shares, p.reading[reading])
         if season.finest:
             remainder, explained = remainder - explained, p.reading[LASTING]
             forecast_season(p, cells, season, s, scale, c, (row.time, phase), row.scratch)
-            for forecast in range(FORECASTS):
-                if p.known[forecast]:
-                    track(p, forecast, c, abs(x - s.last - p.changes[forecast]) / s.expected_step)
-            if p.known[NAIVE]:
-                average(
-                    p.differences, p.difference_weights, c.difference_rates, x - s.last - p.changes[NAIVE]
-                )
+            track_season(p, c, x - s.last, 1 / s.expected_step)
 
         own = season.first + bin_of(phase, season.bins)
         f = decays[i]
@@ -240,6 +234,7 @@ def _answer(
         if again:
             _copy(answers.past_terms[queries.places[query - 1], d], terms.past)
             _copy(answers.volatility[queries.places[query - 1], d], terms.volatility)
+            _copy(answers.sampling[queries.places[query - 1], d], terms.sampling)
         numbers, unit = read_channel(own, c, asked, terms, again)
         for i, number in enumerate(numbers):
             answers.numbers[i, n, d] = number
