@@ -245,6 +245,6 @@ def just_after(times: Tensor) -> Tensor:
     return times.nextafter(torch.full_like(times, math.inf))
 
 
-def horizon_end(origins: Tensor, horizon: float) -> Tensor:
+def horizon_end(origins: Any, horizon: float) -> Any:
     """The latest time within the horizon, allowing for rounding: 0.1 + 0.2 is within 0.3."""
     return origins + horizon * (1 + 1e-9)

@@ -53,13 +53,14 @@ class Extent:
 
     def unlike(self, values: np.ndarray, times: np.ndarray, owner: np.ndarray) -> np.ndarray:
         """The series among `owner` whose latest values have a level or steps far beyond those of training."""
-        recent = np.r_[owner[RECENT:] != owner[:-RECENT], np.ones(min(RECENT, len(owner)), bool)]
+        recent = np.ones(len(owner), bool)
+        recent[:-RECENT] = owner[RECENT:] != owner[:-RECENT]
         values, times, owner = values[recent], times[recent], owner[recent]
-        last = np.diff(owner, append=-1) != 0
+        last = np.append(owner[1:], -1)[: len(owner)] != owner
         # A trend takes longer over a step if the rows are further apart.
         sizes = np.log(np.where(values > 0, values, np.nan)) if self.logged else values
         within = ~last[:-1]
-        steps = np.abs(np.diff(sizes))[within] / np.maximum(np.diff(times)[within] / self.gap, 1)
+        steps = (np.abs(sizes[1:] - sizes[:-1]) / np.maximum((times[1:] - times[:-1]) / self.gap, 1))[within]
         owners, large = owner[1:][within], steps > _USUAL_STEPS * self.step
         if not (large | (steps > _ONE_STEP * self.largest)).any():  # which spares a slow grouping
             return owner[last][self._outside(values[last])]

@@ -22,9 +22,9 @@ class Ragged:
     @classmethod
     def of(cls, series: np.ndarray | Tensor, count: int, **columns: np.ndarray | Tensor | None) -> "Ragged":
         """From rows that are sorted by their `series` number, which is below `count`."""
-        lengths = torch.bincount(_tensor(series), minlength=count)
+        lengths = np.bincount(np.asarray(series), minlength=count)
         given = {name: _tensor(column) for name, column in columns.items() if column is not None}
-        return cls(given, lengths.cumsum(0) - lengths, lengths)
+        return cls(given, torch.from_numpy(lengths.cumsum() - lengths), torch.from_numpy(lengths))
 
     def take(self, index: Tensor) -> "Ragged":
         return replace(self, starts=self.starts[index], lengths=self.lengths[index])

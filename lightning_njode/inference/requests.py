@@ -250,11 +250,11 @@ def _warn_if_unlike(schema: Schema, table: Table, asked: np.ndarray) -> None:
 
 
 def _warn_if_far(schema: Schema, table: Table, series: np.ndarray, times: np.ndarray) -> None:
-    history, latest = table.series.history, torch.from_numpy(latest_times(table.series, 1)[:, 0])
-    latest = latest.where(~latest.isnan(), history.columns["times"][history.starts])
+    history, latest = table.series.history, latest_times(table.series, 1)[:, 0]
+    latest = np.where(np.isnan(latest), history.columns["times"].numpy()[history.starts.numpy()], latest)
     reach = schema.horizon or schema.longest_gap
     long_day = 3600 * bool(table.clock.zone and reach >= DAY)  # when the clocks go back
-    if reach and (far := int((times > horizon_end(latest, reach + long_day).numpy()[series]).sum())):
+    if reach and (far := int((times > horizon_end(latest, reach + long_day)[series]).sum())):
         log.warning(
             f"{far:,} times lie further ahead than the {spoken_span(reach, schema.dates)} that training covered. "
             "Trust them less, or train with a longer horizon."

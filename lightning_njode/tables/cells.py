@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NoReturn
 
 import numpy as np
@@ -92,7 +92,7 @@ class Cells:
 
     @cached_property
     def _headers(self) -> list[str]:
-        return self.frame.columns.tolist()
+        return list(self.frame.columns.array)
 
     def require(self, name: str) -> str:
         header = self.find(name)
@@ -142,6 +142,18 @@ class Cells:
             if filled.all():
                 break
         return self.only(filled)
+
+
+def frame_of(columns: Mapping[str, Any], rows: int, copy: bool = False) -> pd.DataFrame:
+    """`pd.DataFrame(columns)` for arrays. Making a header takes pandas as long as all else, so headers are kept."""
+    frame = pd.DataFrame(dict(enumerate(columns.values())), pd.RangeIndex(rows), copy=copy)
+    frame.columns = _header(*columns).view()
+    return frame
+
+
+@lru_cache(maxsize=16)
+def _header(*names: str) -> pd.Index:
+    return pd.Index(names)
 
 
 def blank(column: pd.Series) -> np.ndarray:

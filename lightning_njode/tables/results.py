@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_njode.core import Forecast, Outcome, Schema
-from lightning_njode.tables.cells import Cells
+from lightning_njode.tables.cells import Cells, frame_of
 from lightning_njode.tables.parsing.names import read_ids
 
 # (series [N], times [N]) -> their id and time columns
@@ -96,7 +96,7 @@ def labelled(rows: pd.DataFrame | dict[str, np.ndarray], label: Labeller) -> pd.
         columns["origin"] = label(series, np.asarray(columns["origin"])).iloc[:, -1].array
     labels = _columns_of(columns_at(series, np.asarray(columns.pop("at"))))
     front = {f"{name}_key" if name in columns else name: own for name, own in labels.items()}
-    return pd.DataFrame(front | columns, pd.RangeIndex(len(series)), copy=not isinstance(rows, dict))
+    return frame_of(front | columns, len(series), copy=not isinstance(rows, dict))
 
 
 def _columns_of(frame: pd.DataFrame | dict[str, Any]) -> dict[str, Any]:

@@ -58,7 +58,7 @@ class Table:
         name = " ".join(self.layout.time_column)
         ids = {
             f"{own}_key" if own == name else own: self.ids.iloc[:, i].array.take(series)
-            for i, own in enumerate(self.ids.columns.tolist())
+            for i, own in enumerate(self.ids.columns.array)
         }
         return ids | {name: self.clock.to_stamps(times)}
 

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import asdict, replace
 from typing import Any, Self
 
@@ -167,9 +167,12 @@ class Forecaster(Checkpointable, metaclass=PostInit):
         self._placeholder = False
         return self
 
-    @contextmanager
-    def evaluating(self) -> Iterator[None]:
+    def evaluating(self) -> AbstractContextManager[Any]:
         """No dropout and no gradients, for the length of the block."""
+        return self._evaluating()
+
+    @contextmanager
+    def _evaluating(self) -> Iterator[None]:
         within = inventory_of(self)
         if not (
             self.training or within.any_training()

@@ -32,7 +32,7 @@ def from_frame(table: Any, expected: Expected, source: str, numbered: bool = Fal
     if not isinstance(table, pd.Series | pd.DataFrame):
         table = _from_arrow(table)
     if _is_plain(table):
-        expected.check(table.columns.tolist(), source)
+        expected.check(list(table.columns.array), source)
         return Cells(table.reset_index(drop=True), source).without_blank_rows()
     indexes, level = list(table.index.names), _time_level(table)
     frame = table.to_frame(table.name or expected.value) if isinstance(table, pd.Series) else table
@@ -69,7 +69,7 @@ def _is_plain(table: pd.Series | pd.DataFrame) -> bool:
         or table.index.name is not None
     ):
         return False
-    names = table.columns.tolist()
+    names = list(table.columns.array)
     return (
         table.columns.name is None
         and len(set(names)) == len(names) > 0

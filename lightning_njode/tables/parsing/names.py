@@ -5,7 +5,7 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
-from lightning_njode.tables.cells import Cells, is_text
+from lightning_njode.tables.cells import Cells, frame_of, is_text
 
 
 def read_names(column: pd.Series) -> tuple[np.ndarray, list[str]]:
@@ -56,8 +56,7 @@ def read_ids(cells: Cells, names: list[str]) -> tuple[np.ndarray, pd.DataFrame, 
     given = {name: cells[name].array.take(rows) for name in names}
     given |= {name: pd.Series(given[name]).astype(str) for name in names if is_text(cells[name])}
     spelt = [np.array(distinct, object)[codes[rows]] for codes, distinct in columns]
-    ids = pd.DataFrame(given, pd.RangeIndex(len(rows)), copy=False)
-    return series, ids, list(zip(*spelt, strict=True)) or [()]
+    return series, frame_of(given, len(rows)), list(zip(*spelt, strict=True)) or [()]
 
 
 def level_of(value: object, levels: list[str]) -> str | None:

@@ -60,13 +60,13 @@ def _from_quantiles(pairs: Pairs, change: Tensor, errors: Tensor | None, schema:
     unit = pairs.unit * schema.per_channel("scale", pairs.unit)
     logged = schema.per_channel("log", pairs.non_negative)
     middle = _in_data_units(pairs, change, schema)
-    knee = _KNEE * unit * (1 if errors is None else distributions.moments(errors)[1].sqrt().clamp(min=1e-6))
+    spread = torch.ones_like(change) if errors is None else distributions.moments(errors)[1].sqrt()
+    knee = _KNEE * unit * spread.clamp(min=1e-6)
     mean = torch.where(pairs.non_negative, knee * nn.functional.softplus(middle / knee), middle)
     if errors is None:
         return Forecast(torch.where(logged, mean.exp(), mean)[:, None])
-    beyond = pairs.lead.clamp(min=1).sqrt()[:, None]  # past the horizon, spread as a random walk does
-    knots = middle[..., None] + (unit * beyond)[..., None] * errors
-    _, variance = distributions.moments(knots)
+    unit = unit * pairs.lead.clamp(min=1).sqrt()[:, None]  # past the horizon, spread as a random walk does
+    knots, variance = middle[..., None] + unit[..., None] * errors, (unit * spread) ** 2
     forecast = Forecast(mean, variance, schema.flags("log"), knots, pairs.non_negative, schema.flags("count"))
     forecast = forecast.map(lambda tensor: tensor[:, None])
     return forecast.with_own_moments(logged) if forecast.log_normal else forecast
