@@ -64,7 +64,9 @@ class AnchoredEnsemble(AnchoredPDNJODE):
 
     def _active_members(self) -> list[int]:
         if not self._scoring_held_out:
-            return super()._active_members()
+            # So few heads gain less from one more member than they lose by the rows that it has missed.
+            first = int(self.checked) if self.components.standardiser.by_channel else 0
+            return super()._active_members()[first:]
         tested = self.trainer.testing or self.trainer.predicting
         return list(range(int(self.checked) if tested else 1))
 

@@ -1,7 +1,7 @@
 """PD-NJ-ODE that branches from every origin up to a horizon."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from typing import Any, Literal, cast
 
@@ -69,7 +69,8 @@ class AnchoredPDNJODE(PDNJODE):
         step_size: The solver's step, in horizons.
         noise: The noise that training adds to the networks' standardised inputs. It falls beyond 200 series or
             20,000 rows.
-        pairs: Pairs of an origin and a later time in a training batch, on each device.
+        pairs: Pairs of an origin and a later time in a training batch, on each device. Where each channel has a
+            head, there are twice as many.
         effort: A factor on the steps in an epoch, and so on the time of training. More suits a large table.
         variance: True forecasts a normal distribution, `flexible` one of any shape, and False only a mean.
         recurrent: Jump at each of the last six rows, and not only at the last.
@@ -148,6 +149,11 @@ class AnchoredPDNJODE(PDNJODE):
 
     def check_data(self, schema: Schema) -> None:
         """No gap is too long, since only the horizon is stepped through."""
+
+    def evaluating(self) -> AbstractContextManager[Any]:
+        """Forecasts come from averaged networks that are never in training mode, so no layer need be asked."""
+        bundled = type(self).__module__.startswith("lightning_njode.")
+        return torch.no_grad() if bundled and not self.training else super().evaluating()
 
     def _choices(self) -> str | None:
         calibration = self.components.calibration

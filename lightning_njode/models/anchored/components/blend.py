@@ -110,7 +110,7 @@ class Components(nn.Module):
         return Prepared(pairs, members, inputs, ridge, gaussian_process, allowance, novelty)
 
     def _regressions(self, members: list[int]) -> list[int]:
-        """Whose regressions are averaged. Among comparable series, the fit to every row gains nothing from the others."""
+        """Those that are averaged. Among comparable series, the fit to every row gains nothing from the others."""
         alone = self.standardiser.robust and len(members) == len(self.networks) and self.ridge.comparable
         return members[-1:] if alone else members
 
@@ -182,9 +182,9 @@ class Components(nn.Module):
 
     @torch.no_grad()
     def update_average(self) -> None:
-        share = (_AVERAGED_SHARE / (self.updates + _AVERAGED_SHARE)).clamp(min=1 / _MOST_AVERAGED_STEPS)
+        share = max(_AVERAGED_SHARE / (int(self.updates) + _AVERAGED_SHARE), 1 / _MOST_AVERAGED_STEPS)
         averages, weights = (inventory_of(own).parameters for own in (self.averaged, self.networks))
-        get_ema_multi_avg_fn(1 - float(share))(averages, weights, None)
+        get_ema_multi_avg_fn(1 - share)(averages, weights, None)
         self.updates += 1
 
     def _average(self, inputs: NetworkInputs, members: list[int]) -> NetworkOutputs:

@@ -1,5 +1,6 @@
 """From the members' held-out errors to how the components are blended, and to the shape of the distribution."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from operator import itemgetter
@@ -22,13 +23,14 @@ _DEFAULT_MEAN_ERROR = 0.77  # that shape's mean absolute value
 _ERRORS_TO_TRUST = 5  # beyond a quantile, at which the sample and the default count alike
 _SHARES = (0.0, 0.5, 1.0)  # of the networks' own quantiles
 _OWN_QUANTILES_COST = 4.0  # over the number of held-out values: the share by which they must lower the loss
-_PRIOR_BLEND, _PRIOR_BY_CHANNEL = (0.18, 0.7, 0.12), (0.95, 0.05, 0.0)
+_PRIOR_BLEND, _PRIOR_BY_CHANNEL = (0.18, 0.7, 0.12), (1.0, 0.0, 0.0)
 # Their prior share in a large table. Together they gain more over one held-out member than the regression does.
 _NETWORKS_IF_LARGE = 0.62
 _VALUES_FOR_NETWORKS = 120  # held-out ones in a split by time, at which the networks' prior share is halved
 _VALUES_FOR_SHARES = 700  # held-out ones, at which `_discounted` has half its effect
 _VALUES_FOR_BLEND = 4000  # held-out ones, at which the networks' own error has half its share in the score
 _CLEARLY_WORSE, _DOUBT_POWER = 1.05, 16  # a ratio of squared errors, and how fast doubt falls beyond it
+_LAG_WEIGHT = 0.3
 _CAUTION_BY_TIME = 0.3
 _FEW_SERIES = 30  # held-out ones, which move the blend little however many pairs they have
 _PRIOR_PAIRS = 50  # how many held-out pairs the prior blend is worth
@@ -148,9 +150,15 @@ class Calibration(nn.Module):
             usual = errors if periods is None else _recurring_part(errors, scales.mean(-1), periods[rows])
             usual = _without_chance_bias(usual, scales.mean(-1), values)
             loss = self._fit_spread(channel, usual, scales, quantiles, values)
-            squares = torch.stack([errors, y - own.neural]).square() @ weight / len(y)
-            of_blend, of_networks = (squares + 1e-6).log()
-            scores.append((torch.lerp(of_blend, of_networks, alone) + (loss + 1e-3).log()) / 2)
+            squares = (
+                torch.stack([errors, y - own.neural, y - own.ridge]).square()
+                @ weights[rows, channel]
+                / len(y)
+            )
+            of_blend, of_networks, of_ridge = (squares + 1e-6).log()
+            # The regression hides the networks' first gains, until they have nearly caught up with it.
+            lag = relative * _LAG_WEIGHT * (of_networks - of_ridge - math.log(_CLEARLY_WORSE)).relu()
+            scores.append((torch.lerp(of_blend, of_networks, alone) + lag + (loss + 1e-3).log()) / 2)
         counts = mask.sum(0)[mask.any(0)].to(change)  # a rare channel's score is mostly chance
         return (
             (torch.stack(scores) @ counts / counts.sum()).round(decimals=3)
@@ -209,7 +217,10 @@ def _squared_error(
 
 
 def _relative_weights(weights: Tensor, log_scales: Tensor) -> Tensor:
-    """So that a component which spoils the series that can be forecast closely does not hide behind the noisy ones."""
+    """So that a component which spoils the series that can be forecast closely does not hide behind the noisy ones.
+
+    They change with each epoch, so the score that compares epochs does without them.
+    """
     scales = log_scales.mean(-1).clamp(-LARGEST_LOG_SCALE, LARGEST_LOG_SCALE).exp()
     weights = weights / (scales + _LEAST_SCALE * scales.median()) ** 2
     return weights / weights.mean()

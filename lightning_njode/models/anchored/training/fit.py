@@ -19,6 +19,7 @@ from lightning_njode.models.anchored.training.pairs import collect
 from lightning_njode.models.anchored.training.pool import Pool
 
 _FEW_SERIES, _FEW_ROWS = 200, 20_000  # more of either guard against memorising as noise does
+_BATCHES_BY_CHANNEL = 2  # in one, since few of its pairs measure any one channel
 _ROWS_FOR_A_PAIR = 2  # that are scanned for a later sample
 
 
@@ -66,6 +67,7 @@ def start_fit(
     draw = partial(_fresh_pairs, components, settings, splits, plan, _ROWS_FOR_A_PAIR * len(pairs))
     # The networks would learn a smaller table's scales by heart. Comparable series are judged in one unit.
     relative = rows > _FEW_ROWS and not comparable and not components.standardiser.by_channel
+    batch_size *= _BATCHES_BY_CHANNEL if components.standardiser.by_channel else 1
     return FitState(
         splits=splits,
         pool=Pool(pairs, draw, rows, batch_size, effort),
