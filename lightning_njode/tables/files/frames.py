@@ -69,7 +69,9 @@ def _is_plain(table: pd.Series | pd.DataFrame) -> bool:
         or table.index.name is not None
     ):
         return False
-    names = list(table.columns.array)
+    if isinstance(table.columns, pd.MultiIndex):
+        return False
+    names = list(table.columns.array)  # in half the time of `tolist`
     return (
         table.columns.name is None
         and len(set(names)) == len(names) > 0
