@@ -90,7 +90,7 @@ class TableDataModule(SeriesDataModule):
         format: How the file is spelt, where that cannot be detected.
         horizon: How far ahead you will ask: a number, or for dates a duration such as `28d` or `3mo`. Training,
             scores and intervals then cover that range.
-        seasons: The lengths of cycles, spelt like the horizon. Days, weeks and years are found from dates.
+        seasons: The lengths of cycles, spelt like the horizon. Days, weeks, months and years are found from dates.
         split: Hold out whole `series`, or the latest `time`. By default time, for under three series or for
             those that run side by side for six horizons. `test`
             makes the whole table the test set, to score a checkpoint on new data.

@@ -3,19 +3,24 @@
 import numpy as np
 import torch
 
-from lightning_njode.models.anchored.output.calibration import Calibration, Checked, Predictions, _quantiles
+from lightning_njode.models.anchored.output.calibration import Calibration, _quantiles
+from lightning_njode.models.anchored.output.predictions import Checked, Predictions
 from lightning_njode.numerics.distributions import LEVELS, SCORES
 
 COUNT = 4000
 
 
-def calibrated(happened, neural, ridge, scale, relative=False):
+def held_out(happened, neural, ridge, scale):
     """Each argument is [COUNT, 1]."""
     zero, mask = torch.zeros_like(scale), torch.ones_like(scale, dtype=torch.bool)
     spread = scale.log()[..., None].expand(-1, -1, 2), scale[..., None] * torch.tensor(SCORES)
     predictions = Predictions(neural, ridge, zero, *spread, zero, zero + 100, zero, zero)
-    calibration = Calibration(1, flexible=True)
-    calibration.fit(predictions, Checked(happened, mask, zero + 1, COUNT, None, COUNT, relative))
+    return predictions, Checked(happened, mask, zero + 1, COUNT, None, COUNT)
+
+
+def calibrated(*given, **facts):
+    (predictions, checked), calibration = held_out(*given), Calibration(1, flexible=True)
+    calibration.fit(predictions, checked._replace(**facts))
     return calibration, predictions
 
 
@@ -43,5 +48,24 @@ def test_in_relative_errors_the_close_series_choose_the_blend():
     noisy = torch.arange(COUNT)[:, None] % 2 == 0
     scale = torch.where(noisy, 1, 0.01)
     given = signal + scale * noise, signal + 0.5 * scale * own, signal + 0.2 * other, scale
-    plain, relative = (calibrated(*given, relative)[0].blend[0, 1] for relative in (False, True))
+    plain, relative = (calibrated(*given, relative=own)[0].blend[0, 1] for own in (False, True))
     assert plain > 0.6 and relative < 0.2
+
+
+def test_the_pairs_of_a_few_series_move_the_blend_less():
+    signal, noise, error = draws(3)
+    given = signal + noise, signal, signal + 0.4 * error, torch.ones_like(signal)
+    few, many = (calibrated(*given, series=series)[0].blend[0, 0] for series in (10, 1000))
+    assert few < 0.7 and many > 0.85
+
+
+def test_a_large_tables_score_falls_while_its_networks_catch_up():
+    signal, noise, error = draws(3)
+
+    def score(size):
+        predictions, checked = held_out(
+            signal + noise, signal + size * error, signal, torch.ones_like(signal)
+        )
+        return Calibration(1, True).fit(predictions, checked._replace(values=10**6, relative=True))
+
+    assert score(0.4) < score(0.5) - 0.005

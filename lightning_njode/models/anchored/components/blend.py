@@ -22,8 +22,9 @@ from lightning_njode.models.anchored.components.persistence import Persistence
 from lightning_njode.models.anchored.components.ridge import Ridge
 from lightning_njode.models.anchored.features.pairs import Pairs
 from lightning_njode.models.anchored.output import fallback
-from lightning_njode.models.anchored.output.calibration import Calibration, Predictions
+from lightning_njode.models.anchored.output.calibration import Calibration
 from lightning_njode.models.anchored.output.distribution import Distribution
+from lightning_njode.models.anchored.output.predictions import Predictions
 from lightning_njode.models.base import inventory_of, plain_autograd, unhooked
 
 _PAIRS_AT_ONCE = 2000  # whose activations then stay in the processor's cache

@@ -1,20 +1,16 @@
 """From the members' held-out errors to how the components are blended, and to the shape of the distribution."""
 
-import math
-from dataclasses import dataclass
 from functools import partial
 from operator import itemgetter
-from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.optimize import nnls
 from scipy.special import stdtrit
 from torch import Tensor, nn
 
-from lightning_njode.core import Tensors
 from lightning_njode.models.anchored.components.neural import LARGEST_LOG_SCALE
-from lightning_njode.models.anchored.output import fallback
+from lightning_njode.models.anchored.output import blending, fallback
+from lightning_njode.models.anchored.output.predictions import Checked, Predictions
 from lightning_njode.numerics import distributions
 
 # Errors further out than a sample shows are taken to follow Student's t with five degrees of freedom.
@@ -23,18 +19,7 @@ _DEFAULT_MEAN_ERROR = 0.77  # that shape's mean absolute value
 _ERRORS_TO_TRUST = 5  # beyond a quantile, at which the sample and the default count alike
 _SHARES = (0.0, 0.5, 1.0)  # of the networks' own quantiles
 _OWN_QUANTILES_COST = 4.0  # over the number of held-out values: the share by which they must lower the loss
-_PRIOR_BLEND, _PRIOR_BY_CHANNEL = (0.18, 0.7, 0.12), (1.0, 0.0, 0.0)
-# Their prior share in a large table. Together they gain more over one held-out member than the regression does.
-_NETWORKS_IF_LARGE = 0.62
-_VALUES_FOR_NETWORKS = 120  # held-out ones in a split by time, at which the networks' prior share is halved
-_VALUES_FOR_SHARES = 700  # held-out ones, at which `_discounted` has half its effect
 _VALUES_FOR_BLEND = 4000  # held-out ones, at which the networks' own error has half its share in the score
-_CLEARLY_WORSE, _DOUBT_POWER = 1.05, 16  # a ratio of squared errors, and how fast doubt falls beyond it
-_LAG_WEIGHT = 0.3
-_CAUTION_BY_TIME = 0.3
-_FEW_SERIES = 30  # held-out ones, which move the blend little however many pairs they have
-_PRIOR_PAIRS = 50  # how many held-out pairs the prior blend is worth
-_LEAST_SCALE = 0.05  # of the usual one, so that no pair outweighs all others
 _FEW_VALUES = 10  # held-out ones, below which the spread is at least that of the simple forecasts
 _LARGEST_NAIVE_ERROR = 3.0  # units
 _RECURRING, _BEYOND_RECURRING = 4, 2.0  # errors count up to twice what four periods reach
@@ -43,44 +28,12 @@ _LARGEST_FOR_BIAS = 10.0  # scales
 _ENSEMBLE_GAIN = 0.96  # the members together err less than each did alone
 
 
-@dataclass
-class Predictions(Tensors):
-    """For N pairs, in each pair's unit."""
-
-    neural: Tensor  # [N, D], a change, like the next two
-    ridge: Tensor
-    gaussian_process: Tensor
-    log_scales: Tensor  # [N, D, 2], of the errors below and above
-    quantiles: Tensor  # [N, D, levels], of the errors
-    naive: Tensor  # [N, D], the simple forecasts' change
-    naive_error: Tensor  # [N, D]
-    allowance: Tensor  # [N, D], for departures from it that covariates or a longer season explain
-    novelty: Tensor  # [N, D]
-
-    @property
-    def changes(self) -> Tensor:
-        """[N, D, components]."""
-        return torch.stack([self.neural, self.ridge, self.gaussian_process], -1)
-
-
-class Checked(NamedTuple):
-    """What happened in N held-out pairs."""
-
-    change: Tensor  # [N, D]
-    mask: Tensor  # [N, D]
-    weights: Tensor  # [N, D], of squared errors
-    values: int  # how many distinct later rows they have
-    periods: Tensor | None  # [N], in a split by time: the stretch that each falls in
-    series: int  # how many distinct ones they come from
-    relative: bool = False  # whether errors count in their likely size, as the networks' loss then has them
-
-
 class Calibration(nn.Module):
     """Errors have one shape that the scales stretch, the networks' own quantiles, or the two's average.
 
     Args:
         flexible: Otherwise errors are normal.
-        by_channel: Whether the networks have a head for each channel. They then learn from far more pairs than the
+        by_channel: Whether the networks have a head for each channel, and so learn from far more pairs than the
             regression does.
     """
 
@@ -120,16 +73,11 @@ class Calibration(nn.Module):
         It is rounded, so that a gain of under a thousandth does not keep training going.
 
         Errors in a few stretches of time say less about the next than those of many series say about a new one. So
-        in a split by time they move the blend less, and widen the distribution more where they are few.
+        in a split by time they widen the distribution more where they are few.
         """
-        change, mask, weights, values, periods, series, relative = checked
+        change, mask, weights, values, periods, _, relative = checked
         by_time = periods is not None
-        neural = (_NETWORKS_IF_LARGE if relative else 0.5) / (
-            1 + by_time * (_VALUES_FOR_NETWORKS / values) ** 2
-        )
-        few_series = 0.0 if by_time else 1 / (1 + (series / _FEW_SERIES) ** 2)
-        shares = _PRIOR_BLEND if predictions.gaussian_process.any() else (neural, 1 - neural, 0.0)
-        prior = change.new_tensor(_PRIOR_BY_CHANNEL if self.by_channel else shares)
+        prior = blending.prior_blend(predictions, checked, self.by_channel)
         self.widening.fill_(_ENSEMBLE_GAIN + (4 if by_time else 1.5) / max(len(change), 100) ** 0.5)
         self.least_scale.fill_(1.5 / (1 + (values / _FEW_VALUES) ** 2))
         # Few values hide a gain of the blend, so one of the networks alone stands in for it.
@@ -139,10 +87,8 @@ class Calibration(nn.Module):
             own = predictions.map(itemgetter((rows, channel)))
             y, weight = change[rows, channel], weights[rows, channel]
             if relative:
-                weight = _relative_weights(weight, own.log_scales)
-            caution = _CAUTION_BY_TIME * by_time * _doubt(own, y, weight) + _PRIOR_PAIRS / len(y) + few_series
-            blend = _blend(own.changes, y, weight, prior, caution)
-            blend = _discounted(blend, values)
+                weight = blending.relative_weights(weight, own.log_scales)
+            blend = blending.fitted_blend(own, y, weight, prior, checked)
             tolerance = fallback.best_tolerance(partial(_squared_error, own, y, weight, blend), values)
             self.blend[channel], self.tolerance[channel] = blend, tolerance
             errors = y - _change(own, blend, tolerance)
@@ -150,21 +96,14 @@ class Calibration(nn.Module):
             usual = errors if periods is None else _recurring_part(errors, scales.mean(-1), periods[rows])
             usual = _without_chance_bias(usual, scales.mean(-1), values)
             loss = self._fit_spread(channel, usual, scales, quantiles, values)
-            squares = (
-                torch.stack([errors, y - own.neural, y - own.ridge]).square()
-                @ weights[rows, channel]
-                / len(y)
-            )
-            of_blend, of_networks, of_ridge = (squares + 1e-6).log()
-            # The regression hides the networks' first gains, until they have nearly caught up with it.
-            lag = relative * _LAG_WEIGHT * (of_networks - of_ridge - math.log(_CLEARLY_WORSE)).relu()
+            squares = torch.stack([errors, y - own.neural, y - own.ridge]).square()
+            of_blend, of_networks, of_ridge = (squares @ weights[rows, channel] / len(y) + 1e-6).log()
+            lag = relative * blending.networks_lag(of_networks, of_ridge)
             scores.append((torch.lerp(of_blend, of_networks, alone) + lag + (loss + 1e-3).log()) / 2)
+        if not scores:
+            return change.new_zeros(())
         counts = mask.sum(0)[mask.any(0)].to(change)  # a rare channel's score is mostly chance
-        return (
-            (torch.stack(scores) @ counts / counts.sum()).round(decimals=3)
-            if scores
-            else change.new_zeros(())
-        )
+        return (torch.stack(scores) @ counts / counts.sum()).round(decimals=3)
 
     def _fit_spread(
         self, channel: int, errors: Tensor, scales: Tensor, quantiles: Tensor, values: int
@@ -216,16 +155,6 @@ def _squared_error(
     return (y - _change(predictions, blend, tolerance)).square() @ weights
 
 
-def _relative_weights(weights: Tensor, log_scales: Tensor) -> Tensor:
-    """So that a component which spoils the series that can be forecast closely does not hide behind the noisy ones.
-
-    They change with each epoch, so the score that compares epochs does without them.
-    """
-    scales = log_scales.mean(-1).clamp(-LARGEST_LOG_SCALE, LARGEST_LOG_SCALE).exp()
-    weights = weights / (scales + _LEAST_SCALE * scales.median()) ** 2
-    return weights / weights.mean()
-
-
 def _quantiles(x: Tensor, levels: Tensor) -> Tensor:
     """Of each column, [levels, columns]. NumPy sorts ten times as fast as torch."""
     ordered = np.sort(x.T.contiguous().cpu().numpy())
@@ -264,27 +193,3 @@ def _candidates(
     stretched = shape * torch.where(shape < 0, below, above)
     own = (quantiles + corrections * scales.mean(-1, keepdim=True)).sort().values
     return stretched, own.lerp(stretched, 0.01)  # which keeps the knots apart
-
-
-def _doubt(predictions: Predictions, y: Tensor, weights: Tensor) -> float:
-    """1, unless the networks' errors are so much larger than the regression's that time cannot explain it."""
-    neural, ridge = (float((y - own).square() @ weights) for own in (predictions.neural, predictions.ridge))
-    return 1.0 if neural <= _CLEARLY_WORSE * ridge else (_CLEARLY_WORSE * ridge / neural) ** _DOUBT_POWER
-
-
-def _discounted(blend: Tensor, values: int) -> Tensor:
-    """Few `values` cannot show that the shares should add up to more than 1. And they flatter the Gaussian process,
-    which all members share, so that it has seen them.
-    """
-    doubt, total = _VALUES_FOR_SHARES / (values + _VALUES_FOR_SHARES), blend.sum()
-    shares = blend * blend.new_tensor([1, 1, 1 - doubt / 2])
-    return shares / shares.sum().clamp(min=1e-9) * total / total.clamp(min=1) ** doubt
-
-
-def _blend(x: Tensor, y: Tensor, weights: Tensor, prior: Tensor, caution: float) -> Tensor:
-    """Least squares without negative shares, drawn towards the shares `prior`."""
-    x, y = x * weights.sqrt()[:, None], y * weights.sqrt()
-    pull = (caution * (y - x @ prior).square().sum() + 1e-9).sqrt()
-    system = torch.cat([x, pull * torch.eye(len(prior)).to(x)]), torch.cat([y, pull * prior])
-    shares, _ = nnls(*(part.double().nan_to_num().cpu().numpy() for part in system))
-    return x.new_tensor(shares)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from lightning_njode.core import Schema
 from lightning_njode.models.anchored.components.blend import Components
-from lightning_njode.models.anchored.output.calibration import Checked, Predictions
+from lightning_njode.models.anchored.output.predictions import Checked, Predictions
 from lightning_njode.models.anchored.training.folds import Folds
 from lightning_njode.models.anchored.training.influence import periods_of
 from lightning_njode.models.anchored.training.loss import PairBatch
