@@ -127,8 +127,8 @@ def test_values_near_zero_are_no_slips_in_a_channel_of_both_signs():
 def test_blocks_and_the_cheap_test_change_no_verdict(seed, monkeypatch):
     rng = np.random.default_rng(seed)
     values = walks(rng, rows=8)
-    screen = fit_screen(series_of(values))
-    values[rng.integers(40, size=3)] *= 10.0 ** rng.integers(-4, 5, (3, 1))  # whole series of another size
+    screen = fit_screen(series_of(values / values[:, :1] * 30))
+    values[:20] *= np.geomspace(1e-3, 1e3, 20)[:, None] * 30 / values[:20, :1]  # whole series of any size
     places = rng.integers(values.size, size=12)
     values.flat[places] = values.flat[places] * rng.choice([0, 0.1, 3, 10, 100], 12) - 999 * (places % 5 == 0)
     with monkeypatch.context() as patch:
