@@ -12,6 +12,9 @@ from lightning_njode.models.anchored.training.loss import PairBatch
 from lightning_njode.models.anchored.training.pairs import Collected
 
 _MOST_PAIRS = 10_000
+# In a split by time, a few held-out values favour some late epoch by chance, whose networks have learnt one episode by
+# heart. So the score pays up to this for each factor of e in the steps, and half of it at so many values.
+_COST_OF_STEPS, _FEW_VALUES = 0.25, 70
 
 
 class HeldOut:
@@ -58,4 +61,7 @@ class HeldOut:
             components.distribution.fit(
                 self.pairs, change, errors, self.checked.change, self.checked.mask, schema
             )
-        return score
+        if self.checked.periods is None:
+            return score
+        cost = _COST_OF_STEPS / (1 + (self.checked.values / _FEW_VALUES) ** 4)
+        return score + (cost * components.updates.clamp(min=1).log()).round(decimals=3)
