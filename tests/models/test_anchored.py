@@ -268,3 +268,14 @@ def test_the_second_of_two_checked_members_learns_from_most_series():
     ids = torch.arange(400) // 10
     folds = make_folds((ids >= 36).long(), ids, torch.zeros(400).double(), 2, 1, by_time=False)
     assert folds.learns[:, 1].float().mean() > 0.7 and folds.checks[:, 1].any()
+
+
+def test_a_subclass_that_changes_resume_changes_predict():
+    class Shifted(AnchoredPDNJODE):
+        def resume(self, batch, times, past=None):
+            forecast, past = super().resume(batch, times, past)
+            return replace(forecast, mean=forecast.mean + 1), past
+
+    model, batch = Shifted(width=4, fast=False).bind(Schema.plain(3)).eval(), random_batch(covariates=False)
+    times = batch.times[:, -1:] + 0.1
+    assert_close(model.predict(batch, times).mean, model.predict_from(batch, times, times).mean + 1)

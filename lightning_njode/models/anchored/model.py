@@ -186,6 +186,9 @@ class AnchoredPDNJODE(PDNJODE):
         return self._forecast(summaries, times, times, batch.values.dtype), summaries.past()
 
     def predict(self, batch: Batch, times: Tensor) -> Forecast:
+        """Without making a past that nobody asked for, unless a subclass has its own `resume`."""
+        if type(self).resume is not AnchoredPDNJODE.resume:
+            return super().predict(batch, times)
         times = times.expand(len(batch), -1) if times.ndim == 1 else times
         return self.predict_from(batch, times, times)
 

@@ -174,9 +174,8 @@ class Forecaster(Checkpointable, metaclass=PostInit):
     @contextmanager
     def _evaluating(self) -> Iterator[None]:
         within = inventory_of(self)
-        if not (
-            self.training or within.any_training()
-        ):  # switching a large model's layers takes milliseconds
+        # Switching a large model's layers takes milliseconds.
+        if not (self.training or within.any_training()):
             with torch.no_grad():
                 yield
             return
