@@ -15,7 +15,7 @@ from lightning_njode.models.anchored.features.profiles import Cycles, median
 from lightning_njode.models.anchored.features.running import Running, before_rows
 
 # A large step is the fourth largest of the last 32, which one spike's two steps hardly move.
-WINDOW, RANK = 32, 4
+WINDOW, RANK = 32, 4  # the kernel writes its four largest steps out, so it must follow another rank
 THRESHOLD = 3.5  # large steps, or about six standard deviations of normal ones
 PRIOR_STEPS = 24  # over which the table's large step gives way to the series' own
 BURST = 3  # values, within which leaps belong to one episode
