@@ -50,6 +50,21 @@ def test_an_episode_leaves_no_trace_however_it_ends(episode):
     np.testing.assert_allclose(regular[160:], NOISE[160:], atol=1e-4)
 
 
+def test_the_leap_out_of_a_dip_is_no_shift():
+    """The series slides into the dip in steps too small to be jumps."""
+    values = np.sin(2.5 * ROW) * (abs(ROW - 101) > 2) - 6 * np.clip(ROW - 99, 0, 3) * (ROW < 103)
+    believed, regular = jumps_in(values)
+    assert np.flatnonzero(~believed).tolist() == [103]
+    np.testing.assert_allclose(regular[110:], values[110:], atol=1e-9)
+
+
+def test_a_shift_that_is_little_larger_than_the_season_leaves_the_season_whole():
+    values = NOISE / 100 + np.sin(2 * np.pi * ROW / 12) + 3 * (ROW >= 99)
+    believed, regular = jumps_in(values)
+    assert not believed[99]
+    np.testing.assert_allclose(np.diff(regular[111:]), np.diff(values[111:]), atol=1e-9)
+
+
 def test_a_leap_that_comes_every_cycle_is_believed_from_the_second():
     values = NOISE + 40 * (ROW % 50 == 30)
     assert np.flatnonzero(~jumps_in(values, (Season(50.0, 50),))[0]).tolist() == [30]

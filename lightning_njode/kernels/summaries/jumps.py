@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from lightning_njode.kernels.scalars import clamp, greater, lesser
 from lightning_njode.kernels.simd import address, compiled, inlined, sort
 from lightning_njode.kernels.summaries.primitives import (
@@ -50,18 +52,19 @@ def judge(j: Record, cells: Array, c: Record, row: Row, x: float, leniency: floa
         if opens:
             j.before_leaps = last + clamp(_usual_step(cells, row), -limit, limit)
         if opens and jumped:
-            j.before_episode = j.before_leaps
+            j.before_episode, j.usual = j.before_leaps, _earlier_median(j, row) - j.before_leaps
     if not far and len(row.seasons):
         season = row.seasons[0]
         _remember(cells[bin_of(row.phases[0], season.bins)], row.time, season.period, step)
 
     if jumped:
-        j.size, j.noise, j.jumped_at = x - j.before_episode, j.large_step, j.values
+        j.size, j.noise, j.jumped_at, j.share = x - j.before_episode, j.large_step, j.values, 1.0
     if j.values - j.jumped_at <= c.episode:
         _move(j, c, x, opens and jumped, returns)
     believed = not jumped or step * j.jump > 0
     confirmed = believed and (j.jump != 0) != returns
     j.last, j.jump = x, step * jumped
+    j.earlier[np.uint64(j.values) % np.uint64(len(j.earlier))] = x
     if believed:
         j.shift = j.total
     if step != 0:
@@ -83,15 +86,28 @@ def set_large_step(j: Record, c: Record, prior: float) -> None:
 
 @compiled
 def _move(j: Record, c: Record, x: float, opens: bool, returns: bool) -> None:
-    share = 0.0
-    if j.size != 0 and not returns:
-        noise = clamp(j.noise / abs(j.size), c.dead_zone[0], c.dead_zone[1])
-        share = clamp(((x - j.before_episode) / j.size - noise) / (1 - 2 * noise), 0.0, 1.0)
-    if j.jumped_at > j.ended_at:
+    share, home = 0.0, clamp(j.usual, lesser(j.size, 0.0), greater(j.size, 0.0))
+    if j.size != home and not returns:
+        noise = clamp(j.noise / abs(j.size - home), c.dead_zone[0], c.dead_zone[1])
+        position = (x - j.before_episode - home) / (j.size - home)
+        share = clamp((position - noise) / (1 - 2 * noise), 0.0, j.share)
+    if j.jumped_at > j.ended_at and (share != j.share or j.jumped_at == j.values):
         j.total += j.size * share - (0.0 if opens else j.standing)
         j.standing = j.size * share
+    j.share = share
     if share == 0:
         j.ended_at = j.values
+
+
+@compiled
+def _earlier_median(j: Record, row: Row) -> float:
+    count = len(j.earlier)
+    if j.values <= count:
+        return j.before_leaps
+    for i in range(count):
+        row.scratch[i] = j.earlier[i]
+    sort(address(row.scratch), count)
+    return median(row.scratch, count)
 
 
 @inlined

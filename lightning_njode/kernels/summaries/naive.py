@@ -84,11 +84,11 @@ def _earlier_changes(
     count, now = lesser(int(cell.cycles), int(p.cycles_at_last) - back), last - scale.zero
     starts = load_like(p.at_last, address(p.at_last) + back)  # those past its end do not count
     changes = whole(cell.values) - starts
-    if scale.non_negative and now > 0:
+    if scale.non_negative and now > 1e-9 * scale.least_size:
         sizes, least, most = starts - scale.zero, c.size_ratios[0], c.size_ratios[1]
         ratios = now / sizes
         ratios = where_less(ratios, least, least, where_less(most, ratios, most, ratios))
-        changes = changes * where_less(0.0, sizes, ratios, 1.0)
+        changes = changes * where_less(1e-9 * scale.least_size, sizes, ratios, 1.0)
     store(address(scratch), changes)
     sort(address(scratch), count)
     return count

@@ -48,7 +48,8 @@ def layouts(c: Mapping[str, Any]) -> Layouts:
         ),
         jumps=_layout(
             "values last moves large_step leapt_at before_leaps landed jump total shift before_episode size noise "
-            "jumped_at ended_at standing",
+            "jumped_at ended_at standing usual share",
+            earlier=c["earlier_values"],
             window=c["window"],
             largest=c["rank"],
         ),

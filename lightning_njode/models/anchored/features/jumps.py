@@ -2,7 +2,7 @@
 
 A value that jumps is pending: it counts as not measured. If the next value returns, it was a spike and is forgotten.
 If the next value stays, the series has shifted, and the summaries go on as if its whole past had shifted with it,
-unless it soon comes back.
+unless it soon comes back: to the value that it leapt from, or to the median of those before.
 """
 
 from dataclasses import replace
@@ -21,6 +21,7 @@ PRIOR_STEPS = 24  # over which the table's large step gives way to the series' o
 BURST = 3  # values, within which leaps belong to one episode
 EPISODE = 32  # values, after which a jump is final
 DEAD_ZONE = (0.2, 0.4)  # of a jump: a series that is this near to its start or its end is there
+EARLIER_VALUES = 7  # whose median says where a series was, since the last may have been a dip or a peak
 RECURRENCE_BINS = 52  # so that a yearly event may move by a week
 RECURRENCE_CYCLES = 2.5  # within which a leap must have been seen before
 USUAL_CYCLES = 5  # whose median gives the usual step at a phase
@@ -83,16 +84,24 @@ class Jumps:
         self.confirmed = self.believed & ((jump_before != 0) ^ returns)
 
     def _moves(self, x: Tensor, expected: Tensor, opens: Tensor, returns: Tensor) -> Tensor:
-        """Each row's change of the total. A jump is taken back as the series returns, at once or as a flood does."""
+        """Each row's change of the total. A jump is taken back as the series returns, at once or as a flood does.
+
+        What has been taken back stays so, or the total would follow the noise and the season, and cancel them.
+        """
 
         def since(name: str, values: Tensor, rows: Tensor, default: float = 0.0) -> Tensor:
             return self._running.latest(name, values, rows, default)[:, 1:]
 
+        earlier = self._running.largest("earlier", x, self._fed, EARLIER_VALUES, EARLIER_VALUES // 2 + 1)
+        usual = (earlier[:, :-1, :, -1] - expected) * (self._place > EARLIER_VALUES)
         away = x - since("before episode", expected, opens)
         size = since("size", away, self.jumped)
-        noise = (since("noise", self.large_step[:, :-1], self.jumped) / size.abs()).clamp(*DEAD_ZONE)
-        share = ((away / size - noise) / (1 - 2 * noise)).nan_to_num(0, 0, 0).clamp(0, 1) * ~returns
+        home = since("usual", usual, opens).clamp(size.clamp(max=0), size.clamp(min=0))
+        noise = since("noise", self.large_step[:, :-1], self.jumped) / (size - home).abs()
+        noise = noise.clamp(*DEAD_ZONE)
+        share = (((away - home) / (size - home) - noise) / (1 - 2 * noise)).nan_to_num(0, 0, 0)
         began = since("jumped at", self._place, self.jumped, -torch.inf)
+        share = self._running.least_since("share", share.clamp(0, 1) * ~returns, self._fed, self.jumped)[:, 1:]
         ended = self._earlier("ended at", self._place, self._fed & (share == 0), -torch.inf)
         ongoing = self._fed & (began > ended) & (self._place - began <= EPISODE)
         standing = size * share

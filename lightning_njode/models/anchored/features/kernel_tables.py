@@ -35,6 +35,7 @@ _CONSTANTS = {
     "burst": jumps.BURST,
     "episode": jumps.EPISODE,
     "dead_zone": jumps.DEAD_ZONE,
+    "earlier_values": jumps.EARLIER_VALUES,
     "recurrence_cycles": jumps.RECURRENCE_CYCLES,
     "usual_cycles": jumps.USUAL_CYCLES,
     "gap_span": regular.GAP_SPAN,

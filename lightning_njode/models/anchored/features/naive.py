@@ -197,6 +197,8 @@ class Seasonal:
         at_last = nn.functional.pad(self.at_last[at], (0, CYCLES), value=torch.nan)
         starts = at_last.gather(-1, back[..., None] + torch.arange(CYCLES, device=entry.device))
         now, then = (x - self.levels.zero[:, None] for x in (self.levels.last[at][..., None], starts))
-        positive = (now > 0) & (then > 0) & self.levels.step_scale.non_negative[:, None]
+        # A jump that has been taken back leaves rounding errors, which must not make a zero positive.
+        scale = self.levels.step_scale
+        positive = (now.minimum(then) > 1e-9 * scale.least_size[:, None]) & scale.non_negative[:, None]
         ratio = (now / then).clamp(*SIZE_RATIOS).where(positive, 1)
         return median((self.means[entry] - starts) * ratio)

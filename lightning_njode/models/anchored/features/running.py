@@ -80,6 +80,14 @@ class Running:
         )
         return packed.unfold(1, count, 1).topk(ranks).values.take_along_dim(starts[..., None], 1)
 
+    def least_since(self, name: str, shares: Tensor, given: Tensor, restart: Tensor) -> Tensor:
+        """The least of `shares` [B, L, D], from 0 to 1, that were `given` at or after the latest `restart`."""
+        start = self._start(name, shares, 1.0)
+        # Each restart lowers what follows below all that came before.
+        lowered = 2 * restart.cumsum(1)
+        least = (shares.where(given, 1) - lowered).cummin(1).values.minimum(start[:, None])
+        return self._keep(name, start, least + lowered)
+
     def _start(self, name: str, like: Tensor, default: float) -> Tensor:
         return self.carried.get(name, like.new_full((len(like), *like.shape[2:]), default))
 
