@@ -1,14 +1,18 @@
 """The summaries that bound one value's and one cycle's influence, against direct calculations."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
 
-from lightning_njode.core import Season
+from lightning_njode.core import DAY, Batch, Season
 from lightning_njode.models.anchored.features.jumps import Jumps
 from lightning_njode.models.anchored.features.profiles import Cycles
 from lightning_njode.models.anchored.features.running import Running
+from lightning_njode.models.anchored.features.summaries import Summaries
+from tests.kernels.test_summaries import model_for
 
 NOISE = np.random.default_rng(0).normal(size=300)
 ROW = np.arange(300)
@@ -92,3 +96,18 @@ def test_cycles_hold_each_visits_mean_also_when_carried(cut):
     for phase in range(4):
         expected = [values[quarter == visit].mean() for visit in np.unique(quarter[quarter % 4 == phase])]
         assert_close(cycles.means[cycles.bins.keys == phase][-1], torch.tensor(expected[::-1][:5]))
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_two_days_near_zero_leave_no_offset(compiled):
+    """The second is twice the first, which the gain of the closure turns into a peak."""
+    values = 20 + 2 * np.sin(2.5 * ROW[:120])
+    values[60:62] = 0.5, 1.0
+    values[62:] -= 6
+    x = torch.tensor(values)[None, :, None].expand(-1, -1, 3)
+    batch = Batch(DAY * torch.arange(120.0).double()[None], x, x == x)
+    settings = replace(model_for((), False)._settings, compiled=compiled)
+    last = batch.times[:, -1:]
+    pairs = Summaries(settings, batch).pairs(last + DAY, last, last > 0)
+    mean = pairs.last + pairs.unit * pairs.past_terms.one("level 1000")
+    assert 20 + 10 * mean[0, 0].item() == pytest.approx(values.mean(), abs=1.5)

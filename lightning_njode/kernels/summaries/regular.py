@@ -44,8 +44,10 @@ def regularise(
     believed, jumped, confirmed, scaled = True, False, False, x
     if scale.proportional:
         if x > scale.zero:
-            s.positive = x - scale.zero
+            s.positive, total = x - scale.zero, ratios.total
             believed, jumped, _ = judge(ratios, cells[RATIOS], c, row, math.log(s.positive), lenient)
+            if abs(ratios.total - total) > 1e-9:
+                lenient = math.inf
         if ratios.total != 0 or ratios.shift != 0 or gain != 1:
             s.gain = math.exp(ratios.shift)
             scaled = x + (x - scale.zero) * math.expm1(-ratios.total)

@@ -59,6 +59,8 @@ class Regular:
                 ratios.jumped,
             )
             scaled = x + (x - zero) * (-ratios.total[:, 1:]).expm1()
+            # A gain that is taken back moves the scaled series, which must not count as a jump of the offset too.
+            leniency = leniency.masked_fill(ratios.total.diff(dim=1).abs() > 1e-9, torch.inf)
 
         early = fed & (running.total("values", fed.double())[:, 1:] <= FIRST_VALUES)
         self._scale, self.first_gain = scale, running.latest("first gain", self.gain[:, 1:], early, 1.0)
