@@ -45,6 +45,7 @@ from lightning_njode.tables import (
 )
 
 Names = list[str | int] | str | int | None  # a hospital's variables are often numbered
+_HORIZONS_TO_SPLIT = 6  # that series must share, for a split by time to leave enough in each set
 
 
 class TableDataModule(SeriesDataModule):
@@ -279,7 +280,8 @@ class TableDataModule(SeriesDataModule):
         if self.split is not None or table.layout.outcome_columns:
             return self.split or "series"
         horizon = math.inf if self.horizon is None else read_span("horizon", self.horizon, table.clock)
-        return "time" if len(table.series) < 3 or side_by_side(table.series, horizon) else "series"
+        shared = side_by_side(table.series, _HORIZONS_TO_SPLIT * horizon)
+        return "time" if len(table.series) < 3 or shared else "series"
 
     def label_rows(self, series: np.ndarray, times: np.ndarray) -> pd.DataFrame:
         return self.table.label_rows(series, times)

@@ -27,7 +27,7 @@ class Ragged:
         return cls(given, torch.from_numpy(lengths.cumsum() - lengths), torch.from_numpy(lengths))
 
     def take(self, index: Tensor) -> "Ragged":
-        return replace(self, starts=self.starts[index], lengths=self.lengths[index])
+        return Ragged(self.columns, self.starts[index], self.lengths[index])
 
     def part(self, first: Tensor, end: Tensor) -> "Ragged":
         """The rows from `first` up to `end` of each series."""
@@ -188,12 +188,12 @@ class SeriesSet:
         return self.column("times").diff()[self.history.series().diff() == 0]
 
 
-def side_by_side(data: SeriesSet, horizon: float) -> bool:
-    """Whether most series run through most of the same time, which is many horizons long, as shops' sales do."""
+def side_by_side(data: SeriesSet, least_span: float) -> bool:
+    """Whether most series run through most of the same time, of at least `least_span`, as shops' sales do."""
     times, history = data.history.columns["times"], data.history
     first, last = times[history.starts], times[history.starts + history.lengths - 1]
     span = last.max() - first.min()
-    return bool(span >= 6 * horizon and (last - first).median() >= 0.7 * span)
+    return bool(span >= least_span and (last - first).median() >= 0.7 * span)
 
 
 def _with_earlier_inputs(windows: Ragged, series_starts: Tensor, most: int) -> Ragged:
@@ -219,7 +219,7 @@ def _with_earlier_inputs(windows: Ragged, series_starts: Tensor, most: int) -> R
 def _tensor(values: Sequence[int] | np.ndarray | Tensor) -> Tensor:
     if isinstance(values, np.ndarray) and not values.flags.writeable:
         values = values.copy()
-    return torch.as_tensor(values)
+    return torch.from_numpy(values) if isinstance(values, np.ndarray) else torch.as_tensor(values)
 
 
 def _ragged(padded: Batch | Targets, kept: Tensor, extra: dict[str, Tensor | None]) -> Ragged:
