@@ -3,15 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from statistics import NormalDist
 
 import torch
 from torch import Tensor
 
 from lightning_njode.core.errors import InputError, require
-from lightning_njode.core.tensors import Tensors
+from lightning_njode.core.tensors import Tensors, constant
 from lightning_njode.numerics import counts, distributions
 
 _NODES = 96  # for integrals over the normal score
+
+_NORMAL = NormalDist()
 
 
 @dataclass
@@ -55,13 +58,12 @@ class Forecast(Tensors):
         """The values that have the normal scores `z` [..., M]: [B, Q, D, M]. Normal draws give samples."""
         knots = self._knots()
         x = distributions.from_normal(knots, z.to(knots))
-        logged, floored, counted = (flags[..., None] for flags in self._flags())
         if any(self.log_normal):
-            x = torch.where(logged, x.exp(), x)
-        if self.non_negative is not None or any(self.counts):
-            x = x.clamp(min=torch.where(floored | counted, 0.0, -math.inf).to(x))
+            x = torch.where(constant(self.log_normal, x, torch.bool)[:, None], x.exp(), x)
+        if self.non_negative is not None:
+            x = torch.where(self.non_negative[..., None], x.clamp(min=0), x)
         if any(self.counts):
-            x = torch.where(counted, x.round(), x)
+            x = torch.where(constant(self.counts, x, torch.bool)[:, None], x.clamp(min=0).round(), x)
         for i, mean, variance in self._binomials():
             x[:, :, i] = counts.from_normal(mean, variance, z.expand_as(x)[:, :, i])
         if self.least is not None and self.most is not None:
@@ -149,9 +151,7 @@ class Forecast(Tensors):
             all(0 < p < 1 for p in levels),
             f"quantiles must lie between 0 and 1, such as 0.9; got {list(levels)}.",
         )
-        return self.from_normal(
-            torch.special.ndtri(torch.tensor(levels, dtype=torch.float64, device=self.mean.device))
-        )
+        return self.from_normal(constant([_NORMAL.inv_cdf(p) for p in levels], self.mean, torch.float64))
 
     def interval(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """The ends of the central interval with probability `level`."""

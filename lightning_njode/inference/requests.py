@@ -194,6 +194,8 @@ def without_hindsight(
     forecast: Forecast, model: Forecaster, table: Prepared, batch: Batch, times: Tensor, origins: Tensor
 ) -> Forecast:
     """`forecast` of `times` [B, Q], made again wherever a row after its origin has reversed the verdict on a value."""
+    if not table.findings.any_reversed:
+        return forecast
     unsettled = table.findings.unsettled(batch, origins)
     if not unsettled.any():
         return forecast

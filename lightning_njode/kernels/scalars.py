@@ -5,7 +5,7 @@ import math
 from lightning_njode.kernels.simd import inlined
 
 # Below the first, asinh(x) is x to nine digits. Above the second, the 1 under its root is lost.
-_TINY, _HUGE = 5e-5, 1e8
+TINY, HUGE = 5e-5, 1e8
 
 
 @inlined
@@ -33,9 +33,9 @@ def or_else(x: float, default: float) -> float:
 def asinh(x: float) -> float:
     """A third of the cost of the C library's, which goes through log1p."""
     size = abs(x)
-    if size < _TINY:
+    if size < TINY:
         return x
-    root = size if size > _HUGE else math.sqrt(size * size + 1)
+    root = size if size > HUGE else math.sqrt(size * size + 1)
     return math.copysign(math.log(size + root), x)
 
 

@@ -57,6 +57,7 @@ class _VectorModel(models.PrimitiveModel):
 
 _INT = ir.IntType(32)
 _FLOATS, _INTS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INT, LANES)
+_LONGS = ir.VectorType(ir.IntType(64), DOUBLE_LANES)
 _vector, _pointer, _index = _VectorType(LANES), types.CPointer(types.float32), types.int64
 _doubles = _VectorType(DOUBLE_LANES, types.float64)
 
@@ -131,6 +132,41 @@ def as_power_of_two(_: Any, x: Any) -> Any:
     return _elementwise(
         lambda ir_, x: ir_.bitcast(ir_.shl(ir_.bitcast(x, _INTS), _INTS([23] * LANES)), _FLOATS), x
     )
+
+
+@intrinsic
+def square_root(_: Any, x: Any) -> Any:
+    name = f"llvm.sqrt.v{DOUBLE_LANES}f64"
+    return _emitting(_doubles(_doubles), lambda builder, x: _call(builder, name, x.type, x))
+
+
+@intrinsic
+def mantissa(_: Any, x: Any) -> Any:
+    """Of positive doubles, from 1 up to 2."""
+    fraction, one = _LONGS([2**52 - 1] * DOUBLE_LANES), _LONGS([1023 << 52] * DOUBLE_LANES)
+
+    def emit(builder: Any, x: Any) -> Any:
+        return builder.bitcast(builder.or_(builder.and_(builder.bitcast(x, _LONGS), fraction), one), x.type)
+
+    return _emitting(_doubles(_doubles), emit)
+
+
+@intrinsic
+def exponent(_: Any, x: Any) -> Any:
+    """The power of 2 that goes with the `mantissa`."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        biased = builder.lshr(builder.bitcast(x, _LONGS), _LONGS([52] * DOUBLE_LANES))
+        narrow = builder.trunc(biased, ir.VectorType(_INT, DOUBLE_LANES))
+        return builder.fsub(builder.sitofp(narrow, x.type), x.type([1023.0] * DOUBLE_LANES))
+
+    return _emitting(_doubles(_doubles), emit)
+
+
+@intrinsic
+def floats_at(_: Any, number: Any) -> Any:
+    """A pointer from an address such as `Tensor.data_ptr` gives."""
+    return _emitting(_pointer(_index), lambda builder, at: builder.inttoptr(at, ir.FloatType().as_pointer()))
 
 
 @intrinsic

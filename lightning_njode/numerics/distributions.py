@@ -41,12 +41,12 @@ def to_normal(knots: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
 def moments(knots: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and the variance, exactly."""
     middle, rises = knots[..., knots.shape[-1] // 2], knots.diff()
-    means, covariances = (torch.from_numpy(own).to(knots) for own in _moments_of_rises(knots.shape[-1]))
+    means, covariances = (torch.from_numpy(own).to(knots) for own in moments_of_rises(knots.shape[-1]))
     return middle + rises @ means, ((rises @ covariances) * rises).sum(-1).clamp(min=0)
 
 
 @cache
-def _moments_of_rises(knots: int) -> tuple[np.ndarray, np.ndarray]:
+def moments_of_rises(knots: int) -> tuple[np.ndarray, np.ndarray]:
     """The function is the middle knot plus each piece's rise times a ramp in Z. These are the ramps' moments."""
     scores = np.array(SCORES if knots > 2 else (0.0, 1.0))
     inner, pieces = scores[1:-1], np.arange(knots - 1)

@@ -72,9 +72,9 @@ class Cells:
         return len(self.frame)
 
     def find(self, name: str) -> str | None:
-        if self._headers.count(name) == 1:
+        if self.headers.count(name) == 1:
             return name
-        matches = [header for header in self._headers if normal(header) == normal(name)]
+        matches = [header for header in self.headers if normal(header) == normal(name)]
         require(
             len(matches) < 2, f"{self.source} has {len(matches)} columns named {name!r}. Rename all but one."
         )
@@ -91,7 +91,7 @@ class Cells:
         return {}
 
     @cached_property
-    def _headers(self) -> list[str]:
+    def headers(self) -> list[str]:
         return list(self.frame.columns.array)
 
     def require(self, name: str) -> str:
@@ -112,7 +112,7 @@ class Cells:
 
     def refuse(self, column: str, wrong: Any, problem: str) -> None:
         """`fail`, if any row is wrong."""
-        if np.any(wrong):
+        if np.count_nonzero(wrong):
             self.fail(column, wrong, problem)
 
     def refuse_errors(self, column: str, rows: Any = True) -> None:
@@ -137,8 +137,8 @@ class Cells:
 
     def without_blank_rows(self) -> "Cells":
         filled = np.zeros(len(self), bool)
-        for place, name in enumerate(self._headers):
-            filled |= ~blank(self[name] if self._headers.count(name) == 1 else self.frame.iloc[:, place])
+        for place, name in enumerate(self.headers):
+            filled |= ~blank(self[name] if self.headers.count(name) == 1 else self.frame.iloc[:, place])
             if filled.all():
                 break
         return self.only(filled)
@@ -151,6 +151,12 @@ def frame_of(columns: Mapping[str, Any], rows: int, copy: bool = False) -> pd.Da
     return frame
 
 
+def taken(column: pd.Series, rows: np.ndarray) -> Any:
+    """As an array of the same type. Plain numbers are spared pandas' wrapper."""
+    plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf"
+    return np.asarray(column.values)[rows] if plain else column.array.take(rows)
+
+
 @lru_cache(maxsize=16)
 def _header(*names: str) -> pd.Index:
     return pd.Index(names)
@@ -159,6 +165,8 @@ def _header(*names: str) -> pd.Index:
 def blank(column: pd.Series) -> np.ndarray:
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biu":
         return np.zeros(len(column), bool)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fmM":
+        return np.isnan(np.asarray(column.values))
     return np.asarray(column.array == "" if is_text(column) else column.array.isna(), bool)
 
 

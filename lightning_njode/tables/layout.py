@@ -176,6 +176,12 @@ class Layout:
     def outcome_columns(self) -> list[str]:
         return list(filter(None, (self.label_column, self.event_column, self.event_time_column)))
 
+    def changed(self, **options: Any) -> "Layout":
+        """`dataclasses.replace`, which takes ten times as long for so many fields."""
+        layout = object.__new__(type(self))
+        vars(layout).update(vars(self), **options)
+        return layout
+
     def with_outcomes_of(self, other: "Layout | None") -> "Layout":
         """A checkpoint keeps no outcome's columns, so that a history need not have them and is not read for them."""
         names = ("label_column", "event_column", "event_time_column")
@@ -184,9 +190,9 @@ class Layout:
     def spelt(self, format: Format | None) -> "Layout":
         """With whatever `format` sets in place of this layout's own."""
         given: dict[str, Any] = {
-            name: value for name, value in vars(format or Format()).items() if value is not None
+            name: value for name, value in (vars(format) if format else {}).items() if value is not None
         }
-        return replace(self, format=replace(self.format, **given))
+        return self.changed(format=replace(self.format, **given)) if given else self
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -196,8 +202,8 @@ class Layout:
         """The training table's layout or, for other data, columns named as in the schema."""
         if schema.table:
             dosing = schema.table.get("dosing")
-            spelling = Format(**schema.table["format"])
-            return replace(cls(**schema.table), format=spelling, dosing=dosing and Dosing(**dosing))
+            parts = {"format": Format(**schema.table["format"]), "dosing": dosing and Dosing(**dosing)}
+            return cls(**schema.table | parts)
         names = schema.names
         return cls(
             time_column=["time"],

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lightning_njode.core import SeriesSet
+from lightning_njode.tables.cells import taken
 from lightning_njode.tables.clock import Clock
 from lightning_njode.tables.files.parts import row_name
 from lightning_njode.tables.layout import Layout
@@ -57,8 +58,7 @@ class Table:
     def label_columns(self, series: np.ndarray, times: np.ndarray) -> dict[str, Any]:
         name = " ".join(self.layout.time_column)
         ids = {
-            f"{own}_key" if own == name else own: self.ids.iloc[:, i].array.take(series)
-            for i, own in enumerate(self.ids.columns.array)
+            f"{own}_key" if own == name else own: taken(column, series) for own, column in self.ids.items()
         }
         return ids | {name: self.clock.to_stamps(times)}
 

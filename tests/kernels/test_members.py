@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from lightning_njode.kernels import feedforward
 from lightning_njode.models import Architecture, Inputs
-from lightning_njode.models.anchored.components.batched import run_members
+from lightning_njode.models.anchored.components.batched import mean_of_members, run_members
 from tests.kernels.test_summaries import SEASONS, model_for, queries, troubled
 
 USUAL = {"inputs": Inputs(age=False, squash=False), "architecture": Architecture(jump_residual=False)}
@@ -58,6 +58,27 @@ def test_the_kernel_gives_each_members_outputs_and_gradients(options):
     assert compiled
     assert_all_close(found, expected)
     assert_all_close(unrecorded, expected[:3])
+
+
+def test_the_kernel_reads_weights_that_have_changed_moved_or_been_transposed():
+    model, inputs = members()
+    before, _ = outputs_and_gradients(model, inputs)
+    first, second, third = (network.head.known.weight for network in model.components.networks)
+    first.data.mul_(2)
+    second.data = second.data.flip(0)
+    third.data = third.data.T.contiguous().T
+    found, compiled = outputs_and_gradients(model, inputs)
+    model.fast = False
+    assert compiled and not torch.equal(found[0], before[0])
+    assert_all_close(found, outputs_and_gradients(model, inputs)[0])
+
+
+def test_the_kernel_averages_the_members():
+    (model, inputs), means = members(), []
+    for model.fast in (True, False):
+        with torch.no_grad():
+            means.append(mean_of_members(list(model.components.networks), inputs))
+    assert_all_close(*means)
 
 
 def test_training_adds_noise_of_the_same_size():

@@ -63,6 +63,11 @@ class Findings:
             column[rows, channels] = 0
         return replace(data, history=replace(data.history, columns=data.history.columns | columns))
 
+    @property
+    def any_reversed(self) -> bool:
+        """Whether a later row has changed the verdict on any value."""
+        return bool(np.count_nonzero(self.columns["at_once"] != self.columns["wrong"]))
+
     def unsettled(self, batch: Batch, cuts: Tensor) -> Tensor:
         """Which of `cuts` [B, Q] fall between a value's arrival and the reversal of the verdict on it."""
         between = torch.zeros_like(cuts, dtype=torch.bool)

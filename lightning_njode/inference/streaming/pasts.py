@@ -1,9 +1,7 @@
 """What a model remembers of each series' settled rows, and forecasts that resume from there."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
 from dataclasses import replace
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -19,7 +17,6 @@ from lightning_njode.models.base import Filter, Forecaster
 SERIES_AT_ONCE = 2048
 _MOST_REPLAYED = 32  # unsettled rows that each forecast goes through again, before a past is kept after them
 _LARGEST = float(np.finfo(np.float32).max)  # in model units
-_IS_TRAINING = attrgetter("training")
 _GROUPS = {
     "values": "channels",
     "control": "controls",
@@ -89,17 +86,12 @@ class Pasts:
         self.model, self.history, self.settled = model, History.empty(model.schema), Store()
         # A verdict can stay open for long, as on a channel's only value. These pasts include such rows.
         self._ahead = Store()
-        self._modules, self._longest_gap = list(model.modules()), model.schema.longest_gap
+        self._longest_gap = model.schema.longest_gap
         self._largest = {
             column: np.array([np.inf if own.log else _LARGEST * own.scale for own in variables])
             for column, group in _GROUPS.items()
             if (variables := getattr(model.schema, group))
         }
-
-    def evaluating(self) -> AbstractContextManager[Any]:
-        """Even finding the layers anew would take longer than an update."""
-        training = any(map(_IS_TRAINING, self._modules))
-        return self.model.evaluating() if training else torch.no_grad()
 
     def update(self, new: Rows, since: np.ndarray, final: np.ndarray) -> list[SetAside]:
         """As `History.extended`. Returns the values that are newly set aside. If it fails, nothing has changed."""
@@ -163,7 +155,7 @@ class Pasts:
             for places in in_batches(lengths[moving[own]], SERIES_AT_ONCE) if len(own) > 1 else [slice(1)]:
                 series = moving[own[places]]
                 batch = self._batch(history, starts[series], lengths[series])
-                with self.evaluating():
+                with self.model.evaluating():
                     past = self.model.resume(
                         batch, batch.times[:, :0], store.take(series) if store else None
                     )[1]

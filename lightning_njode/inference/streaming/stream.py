@@ -146,7 +146,7 @@ class Stream:
             data = with_rows(data, _ONLY.repeat(len(known)), times[0].cpu().numpy(), known)
         batch = data[[0]].to(self.model.device)
         self._pasts.catch_up()
-        with self._pasts.evaluating():
+        with self.model.evaluating():
             return self.model.schema.constrain(self._pasts.predict(batch, _ONLY, times), batch, times)
 
     def _tails(self, rows: list[Row]) -> dict[str, float]:

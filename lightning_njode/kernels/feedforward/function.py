@@ -22,6 +22,7 @@ from lightning_njode.kernels.feedforward.program import Program
 _WIDTH, _RECORDED_WIDTH = 64, 128
 _CACHE_LINE = 16  # floats between two rows, which would otherwise compete for the same sets of the cache
 _WORK_FOR_A_THREAD = 500  # samples of one network
+_FLOAT_BYTES = 4
 _NO_WORKSPACES = np.empty((0, 0, 0), np.float32)
 
 
@@ -29,9 +30,9 @@ class Inputs(NamedTuple):
     """The arrays are contiguous, and in float32 but for the places."""
 
     switches: np.ndarray  # [M]
-    shared: np.ndarray  # [inputs, N]. Any that are left out come first, and are zero
-    addends: np.ndarray  # [M, some, K]: what each network adds to the first of those
+    own: np.ndarray  # [M, some, K], each network's first inputs
     places: np.ndarray  # [N], of each sample among the K
+    shared: np.ndarray  # [inputs, N], the others
     noisy: int  # how many of the first inputs get normal noise, seeded by torch's generator
     noise: float  # its standard deviation
 
@@ -39,8 +40,10 @@ class Inputs(NamedTuple):
 def run(program: Program, parameters: Sequence[Tensor], inputs: Inputs) -> Tensor:
     """The outputs [M, outputs, N], which are differentiable with respect to the `parameters` alone.
 
-    Those are of one network after another, in float32 on the CPU.
+    Those are of one network after another, or one tensor that holds them all, in float32 on the CPU.
     """
+    if not all(map(Tensor.is_contiguous, parameters)):
+        parameters = [own.contiguous() for own in parameters]
     if torch.is_grad_enabled() and any(parameter.requires_grad for parameter in parameters):
         return _Networks.apply(program, inputs, *parameters)
     return torch.from_numpy(_forward(program, parameters, inputs, recording=False).outputs)
@@ -51,27 +54,29 @@ class _Networks(torch.autograd.Function):
     def forward(ctx: Any, program: Program, inputs: Inputs, *parameters: Tensor) -> Tensor:
         job = _forward(program, parameters, inputs, recording=True)
         # Saved as a tensor, so that autograd frees it after the backward pass.
-        ctx.save_for_backward(torch.from_numpy(job.values))
-        ctx.job, ctx.shapes = job._replace(values=_NO_WORKSPACES), [own.shape for own in parameters]
+        ctx.save_for_backward(torch.from_numpy(job.values), *parameters)
+        ctx.job, ctx.program = job._replace(values=_NO_WORKSPACES), program
         return torch.from_numpy(job.outputs)
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, errors: Tensor) -> Any:
-        job, values = ctx.job, ctx.saved_tensors[0].numpy()
-        networks = len(job.parameters)
+        job, (workspaces, *parameters) = ctx.job, ctx.saved_tensors
+        parameters = [own.contiguous() for own in parameters]  # a hook on saved tensors may have moved them
+        networks, values = len(job.switches), workspaces.numpy()
         threads = min(len(job.bounds) - 1, networks)
         job = job._replace(
             outputs=errors.contiguous().numpy(),
+            origins=_origins(ctx.program, parameters, networks),
             values=values,
             errors=_workspaces(threads, *values.shape[1:]),
-            gradients=np.zeros_like(job.parameters),
+            gradients=np.zeros((networks, ctx.program.parameter_count), np.float32),
             bounds=_bounds(networks, threads) * (len(values) // networks),  # no two threads share a network
             reverse=True,
         )
         launch(job, threads)
         flat, gradients = job.gradients.ravel(), []
-        for shape in ctx.shapes:
+        for shape in (own.shape for own in parameters):
             gradients.append(torch.from_numpy(flat[: shape.numel()].reshape(shape)))
             flat = flat[shape.numel() :]
         return None, None, *gradients
@@ -82,14 +87,13 @@ def _forward(program: Program, parameters: Sequence[Tensor], inputs: Inputs, rec
     width = _RECORDED_WIDTH if recording else _WIDTH
     tasks = networks * math.ceil(samples / width)
     threads = max(min(torch.get_num_threads(), networks * samples // _WORK_FOR_A_THREAD), 1)
-    flat = torch._C._nn.flatten_dense_tensors(list(parameters)).detach().numpy()
     job = Job(
         operations=program.operations,
         constants=program.constants,
-        parameters=flat.reshape(networks, program.parameter_count),
+        origins=_origins(program, parameters, networks),
         switches=inputs.switches,
         inputs=inputs.shared,
-        addends=inputs.addends,
+        own=inputs.own,
         places=inputs.places,
         noise=_normal_quantiles(inputs.noise),
         outputs=np.empty((networks, program.outputs.size, samples), np.float32),
@@ -97,7 +101,6 @@ def _forward(program: Program, parameters: Sequence[Tensor], inputs: Inputs, rec
         errors=np.empty((threads, 0, 0), np.float32),
         gradients=np.empty((networks, 0), np.float32),
         bounds=_bounds(tasks, threads),
-        unshared=program.inputs.size - len(inputs.shared),
         noisy=inputs.noisy,
         seed=int(torch.randint(2**62, (), device="cpu")) if inputs.noisy else 0,
         width=width,
@@ -106,6 +109,17 @@ def _forward(program: Program, parameters: Sequence[Tensor], inputs: Inputs, rec
     )
     launch(job, threads)
     return job
+
+
+def _origins(program: Program, parameters: Sequence[Tensor], networks: int) -> np.ndarray:
+    """The kernel reads the weights where they lie, since a copy would cost more than a small forecast's products."""
+    sizes, addresses = list(map(Tensor.numel, parameters)), np.array(list(map(Tensor.data_ptr, parameters)))
+    if sizes == [networks * program.parameter_count]:
+        firsts = addresses + _FLOAT_BYTES * program.parameter_count * np.arange(networks)
+        return firsts[:, None].repeat(len(program.sizes), 1)
+    if sizes != program.sizes * networks:
+        raise ValueError("The networks' parameters differ in size from those that the program was made for.")
+    return addresses.reshape(networks, -1) - _FLOAT_BYTES * program.places
 
 
 @lru_cache(maxsize=4)

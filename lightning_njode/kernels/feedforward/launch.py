@@ -11,7 +11,7 @@ import numpy as np
 from lightning_njode.kernels.caching import sources_checksum
 from lightning_njode.kernels.feedforward.operations import Block, backward, forward
 from lightning_njode.kernels.linear import assign, clear, padded
-from lightning_njode.kernels.simd import LANES, Floats, address, compiled
+from lightning_njode.kernels.simd import LANES, Floats, Integers, address, compiled
 from lightning_njode.kernels.threads import Launcher
 
 NOISE_VALUES = 2**13  # which stay in the nearest cache, and reach 3.8 standard deviations
@@ -22,18 +22,17 @@ class Job(NamedTuple):
 
     operations: np.ndarray
     constants: np.ndarray
-    parameters: np.ndarray  # [M, parameters]
+    origins: np.ndarray  # [M, tensors], as in `Block`
     switches: np.ndarray  # [M]
-    inputs: np.ndarray  # [inputs, N], all but the first `unshared`
-    addends: np.ndarray  # [M, some, K], for the first inputs
-    places: np.ndarray  # [N], of each sample's addends
+    own: np.ndarray  # [M, some, K], the first inputs
+    places: np.ndarray  # [N], of each sample among the K
+    inputs: np.ndarray  # [inputs, N], the others
     noise: np.ndarray  # [NOISE_VALUES], equally likely
     outputs: np.ndarray  # [M, outputs, N] or, backward, their gradients
     values: np.ndarray  # [workspaces, rows, stride]: one for each thread or, if `recording`, each task
     errors: np.ndarray  # [threads, rows, stride]
     gradients: np.ndarray  # [M, parameters]
     bounds: np.ndarray  # [threads + 1], of the tasks. A task is a block of one network
-    unshared: int
     noisy: int  # how many of the first inputs get noise
     seed: int
     width: int  # of a block
@@ -49,11 +48,13 @@ def _entry_point() -> Callable[..., int]:
         blocks = -(-samples // job.width)
         for task in range(job.bounds[thread], job.bounds[thread + 1]):
             network, first = task // blocks, task % blocks * job.width
+            if not job.recording:  # so that a block's inputs stay in the cache for all networks
+                network, first = task % len(job.switches), task // len(job.switches) * job.width
             count = min(job.width, samples - first)
             block = Block(
                 address(job.values[task if job.recording else thread]),
                 address(job.errors[thread]),
-                address(job.parameters[network]),
+                address(job.origins[network]),
                 address(job.gradients[network]),
                 address(job.constants),
                 padded(count),
@@ -75,23 +76,26 @@ launch = Launcher("feedforward", _entry_point)
 def _forward(job: Job, block: Block, network: int, first: int, count: int) -> None:
     for i in range(block.width):
         block.values[i] = job.switches[network]
-    for i in range(job.unshared + len(job.inputs)):
+    unshared = job.own.shape[1]
+    for i in range(unshared + len(job.inputs)):
         row = block.values + (1 + i) * block.stride
-        if i < job.unshared:
-            clear(row, count)
+        clear(row + (count & -LANES), count % LANES)
+        if i < unshared:
+            _gather(row, address(job.own[network, i]), address(job.places) + first, count)
         else:
-            clear(row + (count & -LANES), count % LANES)
-            assign(row, address(job.inputs) + ((i - job.unshared) * len(job.places) + first), count)
-        if i < job.addends.shape[1]:
-            addends, places = address(job.addends[network, i]), address(job.places) + first
-            for sample in range(count):
-                row[sample] += addends[places[sample]]
+            assign(row, address(job.inputs) + ((i - unshared) * len(job.places) + first), count)
         if i < job.noisy:
             _add_noise(row, count, job, (network * job.noisy + i) * len(job.places) + first)
     for i in range(len(job.operations)):
         forward(job.operations[i], block)
     for i in range(job.outputs.shape[1]):
         assign(address(job.outputs[network, i]) + first, _output(job, block.values, i), count)
+
+
+@compiled
+def _gather(row: Floats, source: Floats, places: Integers, count: int) -> None:
+    for i in range(count):
+        row[i] = source[places[i]]
 
 
 @compiled
@@ -119,4 +123,4 @@ def _backward(job: Job, block: Block, network: int, first: int, count: int) -> N
 
 @compiled
 def _output(job: Job, workspace: Floats, i: int) -> Floats:
-    return workspace + (1 + job.unshared + len(job.inputs) + i) * job.values.shape[2]
+    return workspace + (1 + job.own.shape[1] + len(job.inputs) + i) * job.values.shape[2]

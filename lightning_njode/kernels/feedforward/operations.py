@@ -5,14 +5,25 @@ from typing import Any, NamedTuple
 from lightning_njode.kernels.activations import exp, note_of, value_and_slope
 from lightning_njode.kernels.feedforward.program import ACTIVATE, FILL, LINEAR, MULTIPLY
 from lightning_njode.kernels.linear import add_dot_products, add_product
-from lightning_njode.kernels.simd import LANES, Floats, compiled, load, splat, store, total, where_less
+from lightning_njode.kernels.simd import (
+    LANES,
+    Floats,
+    Integers,
+    compiled,
+    floats_at,
+    load,
+    splat,
+    store,
+    total,
+    where_less,
+)
 
 
 class Block(NamedTuple):
     values: Floats  # the workspace
     errors: Floats  # the gradient of each of its numbers
-    parameters: Floats
-    gradients: Floats  # of the parameters
+    origins: Integers  # for each parameter, the address from which an operation's `weights` count
+    gradients: Floats  # of the parameters, end to end
     constants: Floats
     width: int  # the samples, in whole vectors
     stride: int  # between two rows
@@ -21,7 +32,7 @@ class Block(NamedTuple):
 @compiled
 def forward(op: Any, block: Block) -> None:
     width, stride = block.width, block.stride
-    weights = (block.constants if op.fixed else block.parameters) + op.weights
+    weights = _weights(op, block)
     target, source = block.values + op.target * stride, block.values + op.source * stride
     if op.kind == LINEAR:
         add_product(target, stride, weights, op.stride, 1, source, stride, op.size, op.source_size, width)
@@ -79,9 +90,13 @@ def _linear_backward(op: Any, block: Block) -> None:
         gradients = block.gradients + op.weights
         add_dot_products(gradients, op.stride, dy, x, stride, op.size, op.source_size, width)
     if op.source_learns:
-        weights = (block.constants if op.fixed else block.parameters) + op.weights
-        dx = block.errors + op.source * stride
+        weights, dx = _weights(op, block), block.errors + op.source * stride
         add_product(dx, stride, weights, 1, op.stride, dy, stride, op.source_size, op.size, width)
+
+
+@compiled
+def _weights(op: Any, block: Block) -> Floats:
+    return (block.constants if op.fixed else floats_at(block.origins[op.parameter])) + op.weights
 
 
 @compiled

@@ -26,6 +26,7 @@ OPERATION = np.dtype(
         ("factor", "i8"),  # the second source of MULTIPLY
         ("factor_size", "i8"),
         ("factor_learns", "i8"),
+        ("parameter", "i8"),  # which one holds the weights
         ("weights", "i8"),  # their place among the parameters or, if `fixed`, among the constants
         ("stride", "i8"),  # between the weights of two target rows
         ("fixed", "i8"),
@@ -62,16 +63,17 @@ class Program:
         parameters: Those of one network, in the order in which `run` is given them.
 
     Attributes:
+        places: Where each parameter begins, if they all lie end to end.
         switch: A row that holds a number of each network's own.
         inputs: The rows that `run` fills.
         outputs: The rows that it returns. They are zero at first.
     """
 
     def __init__(self, parameters: Sequence[Tensor], inputs: int, outputs: int) -> None:
-        self._places, self.parameter_count = {}, 0
-        for parameter in parameters:
-            self._places[id(parameter)] = self.parameter_count
-            self.parameter_count += parameter.numel()
+        self._numbers = {id(parameter): i for i, parameter in enumerate(parameters)}
+        self.sizes = [parameter.numel() for parameter in parameters]
+        self.places = np.cumsum([0, *self.sizes[:-1]])
+        self.parameter_count = sum(self.sizes)
         self._operations: list[dict[str, float]] = []
         self._constants: list[float] = []
         self.height = 0
@@ -140,7 +142,8 @@ class Program:
 
     def _locate(self, weights: Tensor | np.ndarray) -> dict[str, int]:
         if isinstance(weights, Tensor):
-            return {"weights": self._places[id(weights)]}
+            number = self._numbers[id(weights)]
+            return {"parameter": number, "weights": int(self.places[number])}
         self._constants += weights.ravel().tolist()
         return {"weights": len(self._constants) - weights.size, "fixed": True}
 

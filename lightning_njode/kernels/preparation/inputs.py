@@ -2,9 +2,10 @@
 
 import math
 
+from lightning_njode.kernels.logarithms import soft_clip_all
 from lightning_njode.kernels.preparation.arrays import Adjusted, Array, Fitted, Given, Record, Results
-from lightning_njode.kernels.scalars import asinh, clamp, lesser, soft_clip
-from lightning_njode.kernels.simd import compiled, inlined
+from lightning_njode.kernels.scalars import clamp, lesser, soft_clip
+from lightning_njode.kernels.simd import address, compiled, inlined
 
 
 @compiled
@@ -50,8 +51,9 @@ def log_size(own: Adjusted, c: Record, n: int, d: int) -> float:
 @inlined
 def put(x: Array, place: int, values: Array) -> int:
     """Returns the place after them."""
+    target = address(x) + place  # an index that might be negative would keep the loop from being vectorised
     for i in range(len(values)):
-        x[place + i] = values[i]
+        target[i] = values[i]
     return place + len(values)
 
 
@@ -91,8 +93,8 @@ def _features(own: Adjusted, given: Given, c: Record, n: int, x: Array) -> None:
 
 @inlined
 def _put_compressed(x: Array, place: int, terms: Array) -> int:
-    for d in range(len(terms)):
-        for i in range(terms.shape[1]):
-            x[place] = asinh(float(terms[d, i]))
-            place += 1
-    return place
+    source, target = address(terms), address(x) + place
+    for i in range(terms.size):
+        target[i] = source[i]
+    soft_clip_all(target, terms.size, 1.0)
+    return place + terms.size

@@ -3,8 +3,9 @@
 import math
 from typing import NamedTuple
 
-from lightning_njode.kernels.scalars import clamp, greater, lesser, or_else, soft_clip
-from lightning_njode.kernels.simd import inlined
+from lightning_njode.kernels.logarithms import soft_clip_all
+from lightning_njode.kernels.scalars import clamp, greater, lesser, or_else
+from lightning_njode.kernels.simd import address, inlined
 from lightning_njode.kernels.summaries.primitives import Array, Record
 from lightning_njode.kernels.summaries.records import FORECASTS, LASTING, READINGS, VALUE
 from lightning_njode.kernels.summaries.regular import restored
@@ -78,10 +79,9 @@ def read_channel(
     place = _seasonal_terms(own, unit, terms.ahead)
     place += _covariate_terms(own, c, asked.planned, table_step, s.last + simple * unit, terms.ahead[place:])
     place += _simple_terms(own, simple, unit, terms.ahead[place:])
-    for i in range(place):
-        terms.ahead[i] = soft_clip(terms.ahead[i], c.ahead_limit)
-    terms.ahead[place] = c.jump_limit * math.tanh(pending / c.jump_limit)
-    terms.ahead[place + 1] = c.jump_limit * math.tanh(shift / c.jump_limit)
+    soft_clip_all(address(terms.ahead), place, c.ahead_limit)
+    terms.ahead[place] = c.jump_limit * math.tanh(pending / c.jump_limit) if pending else 0.0
+    terms.ahead[place + 1] = c.jump_limit * math.tanh(shift / c.jump_limit) if shift else 0.0
     numbers = (
         last,
         s.gain * unit,
@@ -117,7 +117,8 @@ def _past_terms(s: Record, c: Record, unit: float, terms: Array) -> None:
     for i in range(len(s.steps)):
         terms[levels + 2 + i] = s.steps[i] / (s.gaps[i] / c.usual_gap + c.least_gap)
     for i in range(len(terms)):
-        terms[i] = soft_clip(terms[i] / unit, c.term_limit)
+        terms[i] /= unit
+    soft_clip_all(address(terms), len(terms), c.term_limit)
 
 
 @inlined

@@ -193,7 +193,7 @@ class _Rows(NamedTuple):
 def check_times(times: Tensor, queries: Tensor | None) -> None:
     require(len(times), "The batch holds no series.")
     require(
-        all_finite(times) and (times.diff(dim=1) >= 0).all(),
+        all_finite(times) and (times.shape[1] < 2 or times.diff(dim=1).min().item() >= 0),
         "Batch.times must be finite and non-decreasing. Sort each series, and pad by repeating its last time.",
     )
     if queries is not None:
@@ -201,7 +201,7 @@ def check_times(times: Tensor, queries: Tensor | None) -> None:
             queries.dtype == torch.float64 and queries.ndim == 2 and len(queries) == len(times),
             f"Query times must be float64 [{len(times)}, Q]; got {queries.dtype} {list(queries.shape)}.",
         )
-        require(all_finite(queries), "Query times must be finite.")
+        require(not queries.numel() or all_finite(queries), "Query times must be finite.")
 
 
 def _delay_context(batch: Batch, withheld: Tensor) -> Batch:

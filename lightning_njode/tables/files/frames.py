@@ -31,9 +31,9 @@ def from_frame(table: Any, expected: Expected, source: str, numbered: bool = Fal
         return replace(cells, frame=cells.frame.set_axis(table.index[cells.frame.index]))
     if not isinstance(table, pd.Series | pd.DataFrame):
         table = _from_arrow(table)
-    if _is_plain(table):
-        expected.check(list(table.columns.array), source)
-        return Cells(table.reset_index(drop=True), source).without_blank_rows()
+    if (cells := _as_they_are(table, source)) is not None:
+        expected.check(cells.headers, source)
+        return cells.without_blank_rows()
     indexes, level = list(table.index.names), _time_level(table)
     frame = table.to_frame(table.name or expected.value) if isinstance(table, pd.Series) else table
     names = [column_name(label) for label in frame.columns]
@@ -61,23 +61,19 @@ def from_frame(table: Any, expected: Expected, source: str, numbered: bool = Fal
     return cells.without_blank_rows()
 
 
-def _is_plain(table: pd.Series | pd.DataFrame) -> bool:
-    """Whether its cells can serve as they are: numbers and times under tidy names, and no index to speak of."""
-    if (
-        isinstance(table, pd.Series)
-        or not isinstance(table.index, pd.RangeIndex)
-        or table.index.name is not None
-    ):
-        return False
-    if isinstance(table.columns, pd.MultiIndex):
-        return False
-    names = list(table.columns.array)  # in half the time of `tolist`
-    return (
-        table.columns.name is None
-        and len(set(names)) == len(names) > 0
-        and all(isinstance(name, str) and name == column_name(name) for name in names)
-        and all(isinstance(dtype, np.dtype) and dtype.kind in "biufmM" for dtype in table.dtypes.tolist())
-    )
+def _as_they_are(table: pd.Series | pd.DataFrame, source: str) -> Cells | None:
+    """Its cells, if they are numbers and times under tidy names, and it has no index to speak of."""
+    if isinstance(table, pd.Series) or not isinstance(table.index, pd.RangeIndex):
+        return None
+    if isinstance(table.columns, pd.MultiIndex) or (table.index.name, table.columns.name) != (None, None):
+        return None
+    cells = Cells(table.reset_index(drop=True), source)
+    names = cells.headers
+    tidy = all(isinstance(name, str) and name == column_name(name) for name in names)
+    if not (tidy and len(set(names)) == len(names) > 0):
+        return None
+    dtypes = (cells[name].dtype for name in names)
+    return cells if all(isinstance(dtype, np.dtype) and dtype.kind in "biufmM" for dtype in dtypes) else None
 
 
 def _time_level(table: pd.Series | pd.DataFrame) -> int | None:

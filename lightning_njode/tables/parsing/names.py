@@ -5,7 +5,7 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
-from lightning_njode.tables.cells import Cells, frame_of, is_text
+from lightning_njode.tables.cells import Cells, frame_of, is_text, taken
 
 
 def read_names(column: pd.Series) -> tuple[np.ndarray, list[str]]:
@@ -53,7 +53,7 @@ def read_ids(cells: Cells, names: list[str]) -> tuple[np.ndarray, pd.DataFrame, 
     ends = np.append(_run_starts(series)[1:], len(series)) - 1
     rows = np.zeros(series[ends].max() + 1, np.int64)
     rows[series[ends]] = ends
-    given = {name: cells[name].array.take(rows) for name in names}
+    given = {name: taken(cells[name], rows) for name in names}
     given |= {name: pd.Series(given[name]).astype(str) for name in names if is_text(cells[name])}
     spelt = [np.array(distinct, object)[codes[rows]] for codes, distinct in columns]
     return series, frame_of(given, len(rows)), list(zip(*spelt, strict=True)) or [()]

@@ -122,7 +122,9 @@ class Numbers:
         return spelt
 
     def is_code(self, values: np.ndarray) -> np.ndarray:
-        return np.isin(values, self._numeric_codes)
+        return (
+            np.isin(values, self._numeric_codes) if len(self._numeric_codes) else np.zeros(values.shape, bool)
+        )
 
     def missing(self, text: pd.Series) -> np.ndarray:
         return blank(text) | text.str.lower().isin(self._words).to_numpy()

@@ -43,8 +43,7 @@ def assemble(
             static["context"] = torch.tensor(context)
         else:
             columns["context"] = context
-    layout = replace(
-        layout,
+    layout = layout.changed(
         levels=levels | known_levels,
         dates=clock.dates,
         zone=clock.zone,

@@ -18,16 +18,29 @@ from lightning_njode.models.njode import fast
 from lightning_njode.models.njode.cell import Arrivals, Cell
 from lightning_njode.numerics import State
 
+_KIND = attrgetter("dtype", "is_cpu")
+
 
 def run_members(networks: Sequence[Any], inputs: NetworkInputs) -> NetworkOutputs:
     """Each field is [M, N, ...]."""
-    if (parameters := stock_parameters(networks)) is None:
-        return NetworkOutputs(*map(torch.stack, zip(*(network(inputs) for network in networks), strict=True)))
-    if not _suits_kernel(networks[0], parameters, inputs):
-        return _batched(networks, inputs)
-    from lightning_njode.models.anchored.components import compiled  # which imports Numba
+    return _run(networks, inputs, averaged=False)
 
-    return compiled.run(networks, parameters, inputs)
+
+def mean_of_members(networks: Sequence[Any], inputs: NetworkInputs) -> NetworkOutputs:
+    """Each field is [N, ...]."""
+    return _run(networks, inputs, averaged=True)
+
+
+def _run(networks: Sequence[Any], inputs: NetworkInputs, averaged: bool) -> NetworkOutputs:
+    if (parameters := stock_parameters(networks)) is None:
+        outputs = NetworkOutputs(*map(torch.stack, zip(*(own(inputs) for own in networks), strict=True)))
+    elif not _suits_kernel(networks[0], parameters, inputs):
+        outputs = _batched(networks, inputs)
+    else:
+        from lightning_njode.models.anchored.components import compiled  # which imports Numba
+
+        return compiled.run(networks, parameters, inputs, averaged)
+    return NetworkOutputs(*(field.mean(0) for field in outputs)) if averaged else outputs
 
 
 def stock_parameters(networks: Iterable[nn.Module]) -> list[Tensor] | None:
@@ -54,7 +67,7 @@ def _suits_kernel(network: Network, parameters: list[Tensor], inputs: NetworkInp
         and wiring.solver == "euler"
         and not any(options)
         and not any(own.training and own.dropout for own in layers)
-        and set(map(attrgetter("dtype", "is_cpu"), parameters + given)) == {(torch.float32, True)}
+        and set(map(_KIND, parameters + given)) == {(torch.float32, True)}
         and all(type(own) is Tensor and not own.requires_grad for own in given)
         and plain_autograd(inputs.base.device)
     )

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 from lightning_njode.core import Forecast, Schema
-from lightning_njode.models.anchored.components.batched import run_members
+from lightning_njode.models.anchored.components.batched import mean_of_members
 from lightning_njode.models.anchored.components.cold_start import ColdStart
 from lightning_njode.models.anchored.components.damped_trend import DampedTrend
 from lightning_njode.models.anchored.components.gaussian_process import GaussianProcess, affordable_rows
@@ -126,17 +126,21 @@ class Components(nn.Module):
 
     def _suits_kernel(self, pairs: Pairs) -> bool:
         parts = (self.persistence, self.limits, self.standardiser, self.ridge, self.ridge.mean_curve)
-        terms = pairs.past_terms.values
+        return (
+            tuple(map(type, parts)) == (Persistence, Limits, Standardiser, Ridge, MeanCurve)
+            and all(map(unhooked, parts))
+            and self._may_compile(pairs.past_terms.values)
+        )
+
+    def _may_compile(self, given: Tensor) -> bool:
         return (
             getattr(self.networks[0], "compiled", False)
-            and tuple(map(type, parts)) == (Persistence, Limits, Standardiser, Ridge, MeanCurve)
-            and all(map(unhooked, parts))
             and self.standardiser.robust
-            and type(terms) is Tensor
-            and terms.is_cpu
-            and terms.dtype is self.time_scales.dtype is torch.float32
-            and not terms.requires_grad
-            and plain_autograd(terms.device)
+            and type(given) is Tensor
+            and given.is_cpu
+            and given.dtype is self.time_scales.dtype is torch.float32
+            and not given.requires_grad
+            and plain_autograd(given.device)
         )
 
     def _allowance(self, pairs: Pairs, members: list[int]) -> Tensor:
@@ -174,12 +178,24 @@ class Components(nn.Module):
     def forecast(self, prepared: Prepared, schema: Schema, spread: bool) -> Forecast:
         """[N, 1, D]."""
         pairs = prepared.pairs
-        change, errors = self.calibration(self.predict(prepared))
+        change, errors = self.calibrated(self.predict(prepared), pairs)
         change = self.damped_trend(pairs, change, *self.time_scales.tolist(), schema)
-        learnt = self.limits.jumps_seen * self.persistence.largest[:, None]
-        errors = errors * fallback.widening(pairs, prepared.novelty, learnt)[..., None]
         change, errors = self.cold_start(pairs, change, errors, schema)
         return self.distribution(pairs, change, errors if spread else None, schema)
+
+    def calibrated(self, predictions: Predictions, pairs: Pairs) -> tuple[Tensor, Tensor]:
+        """The change [N, D], and the quantiles of its error [N, D, levels], widened where the history is odd."""
+        calibration, learnt = self.calibration, self.limits.jumps_seen * self.persistence.largest[:, None]
+        if (
+            type(calibration) is Calibration
+            and unhooked(calibration)
+            and self._may_compile(predictions.quantiles)
+        ):
+            from lightning_njode.models.anchored.output import compiled  # which imports Numba
+
+            return compiled.calibrate(calibration, predictions, pairs, learnt)
+        change, errors = calibration(predictions)
+        return change, errors * fallback.widening(pairs, predictions.novelty, learnt)[..., None]
 
     @torch.no_grad()
     def update_average(self) -> None:
@@ -190,8 +206,7 @@ class Components(nn.Module):
 
     def _average(self, inputs: NetworkInputs, members: list[int]) -> NetworkOutputs:
         networks = list(self.averaged)
-        outputs = run_members([networks[member] for member in members], inputs)
-        return NetworkOutputs(*(field.mean(0) for field in outputs))
+        return mean_of_members([networks[member] for member in members], inputs)
 
 
 def _joined(parts: Sequence[Tensor]) -> Tensor:

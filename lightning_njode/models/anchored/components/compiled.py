@@ -30,8 +30,10 @@ Writer = Callable[[Program, Network, Given], None]
 _programs: dict[Any, Program] = {}  # by architecture. They hold no weights
 
 
-def run(networks: Sequence[Network], parameters: list[Tensor], inputs: NetworkInputs) -> NetworkOutputs:
-    """Each field is [members, N, ...]. `parameters` are those of one network after another."""
+def run(
+    networks: Sequence[Network], parameters: list[Tensor], inputs: NetworkInputs, averaged: bool
+) -> NetworkOutputs:
+    """Each field is [members, N, ...], or [N, ...] if `averaged`. `parameters` are those of one network after another."""
     members, first, (count, channels) = _Members(networks, parameters), networks[0], inputs.base.shape
     known, row, ahead = _columns(inputs, first.step_size)
     size, noisy = channels * sum(PER_CHANNEL), first.training and first.noise
@@ -48,7 +50,9 @@ def run(networks: Sequence[Network], parameters: list[Tensor], inputs: NetworkIn
         path_size = (1 + ahead["steps"].shape[1]) * first.cell.wiring.hidden_size
         paths = members.run(_path_alone, path_size, {name: x[opens] for name, x in at_origin.items()})
         outputs = members.run(_from_given_path, size, known | ahead, own=(paths.numpy(), opens.cumsum() - 1))
-    by_channel = outputs.view(len(networks), channels, -1, count).permute(0, 3, 1, 2)
+    if averaged:
+        outputs = outputs.mean(0) if outputs.requires_grad else torch.from_numpy(outputs.numpy().mean(0))
+    by_channel = outputs.unflatten(-2, (channels, -1)).movedim(-1, -3)
     change, log_scales, quantiles = by_channel.split_with_sizes(PER_CHANNEL, -1)
     return NetworkOutputs(change.squeeze(-1), log_scales, quantiles)
 
@@ -91,10 +95,13 @@ class _Members:
             noisy: How many of the first features get the noise of training.
             own: Further inputs of each member, [members, features, K], and each pair's place among the K.
         """
-        shared = np.ascontiguousarray(np.concatenate(list(columns.values()), 1).T)
-        addends, places = own or (np.empty((len(self.told), 0, 0), np.float32), np.arange(shared.shape[1]))
-        sizes = {"own": addends.shape[1]} | {name: x.shape[1] for name, x in columns.items()}
-        inputs = feedforward.Inputs(self.told, shared, addends, places, noisy, self.first.noise)
+        shared = np.empty(
+            (sum(x.shape[1] for x in columns.values()), len(next(iter(columns.values())))), "f4"
+        )
+        np.concatenate([x.T for x in columns.values()], out=shared)
+        unshared, places = own or (np.empty((len(self.told), 0, 0), np.float32), np.arange(shared.shape[1]))
+        sizes = {"own": unshared.shape[1]} | {name: x.shape[1] for name, x in columns.items()}
+        inputs = feedforward.Inputs(self.told, unshared, places, shared, noisy, self.first.noise)
         return feedforward.run(self._program(write, outputs, sizes), packed_form(self.parameters), inputs)
 
     def _program(self, write: Writer, outputs: int, sizes: dict[str, int]) -> Program:

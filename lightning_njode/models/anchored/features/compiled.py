@@ -20,6 +20,8 @@ from lightning_njode.models.anchored.features.settings import Settings
 from lightning_njode.models.anchored.features.signature import OriginFeatures
 from lightning_njode.models.base import Memory
 
+Numbers = dict[str, np.ndarray]  # each part of the state as [B, numbers]
+
 _IN_NUMPY = {torch.float32: np.float32, torch.float64: np.float64}
 # The fields of `Pairs` that are not in the model's type.
 _OWN_TYPES = dict.fromkeys(("last", "unit", "level", "level_unit"), np.float64) | {"non_negative": np.bool}
@@ -32,7 +34,7 @@ class CompiledScan:
         self.settings, self._memory, self._tables = settings, memory, tables_of(settings)
         arrays = [x.contiguous().numpy() for x in rows]
         self._rows = kernel.Rows(arrays[0], _phases(settings, rows.times), *arrays[1:])
-        self._state: kernel.State | None = None
+        self._end: tuple[kernel.State, Numbers] | None = None
 
     def pairs(self, at: At, later: Tensor, planned: Tensor) -> Pairs:
         settings, later = self.settings, later.double()
@@ -69,13 +71,13 @@ class CompiledScan:
         return RegularAt(*torch.from_numpy(self._run(at).regular).unbind())
 
     def end(self) -> tuple[Tensor, Tensor, Memory]:
-        if self._state is None:
+        if self._end is None:
             none = torch.empty(0, dtype=torch.long, device="cpu")
             self._run((none, none))
-        assert self._state is not None
-        memory = {name: _as_tensor(array) for name, array in self._state._asdict().items()}
-        start, origin = (torch.from_numpy(self._state.series[name].copy()) for name in ("start", "origin"))
-        return start, origin, memory
+        assert self._end is not None
+        state, numbers = self._end
+        start, origin = (torch.from_numpy(state.series[name].copy()) for name in ("start", "origin"))
+        return start, origin, {name: torch.from_numpy(own) for name, own in numbers.items()}
 
     def _run(self, at: At, later: Tensor | None = None, planned: Tensor | None = None) -> kernel.Answers:
         """Without the times `later` and their `planned` covariates, only `regular` is answered."""
@@ -86,8 +88,8 @@ class CompiledScan:
         if later is not None and planned is not None:
             asked = later.numpy()[order], _phases(self.settings, later)[order], planned.numpy()[order]
         queries = kernel.Queries(firsts, slots[order], order, *map(np.ascontiguousarray, asked))
-        self._state, answers = self._first_state(), self._blank_answers(len(order), len(queries.times))
-        kernel.scan(self._tables, self._rows, self._state, queries, answers)
+        self._end, answers = self._first_state(), self._blank_answers(len(order), len(queries.times))
+        kernel.scan(self._tables, self._rows, self._end[0], queries, answers)
         return answers
 
     def _blank_answers(self, slots: int, pairs: int) -> kernel.Answers:
@@ -107,14 +109,11 @@ class CompiledScan:
         profiles, covariates = self._tables.profiles, self._rows.planned.shape[-1]
         return _column_names(len(self._tables.seasons), tuple(profiles["forecasts"].tolist()), covariates)
 
-    def _first_state(self) -> kernel.State:
-        """A copy, since a past is never changed in place."""
-        tables, (count, _, channels), covariates = (
-            self._tables,
-            self._rows.values.shape,
-            self._rows.planned.shape[-1],
-        )
-        step_bins = int(tables.seasons["bins"][:1].sum() + tables.seasons["leap_bins"].sum())
+    def _first_state(self) -> tuple[kernel.State, Numbers]:
+        """Two views of the same memory. It is a copy, since a past is never changed in place."""
+        tables, covariates = self._tables, self._rows.planned.shape[-1]
+        count, _, channels = self._rows.values.shape
+        step_bins = sum(tables.seasons["bins"].tolist()[:1] + tables.seasons["leap_bins"].tolist())
         number = np.dtype("f8")
         kinds = {
             "series": ((), LAYOUTS.series),
@@ -126,12 +125,15 @@ class CompiledScan:
             "covariates": ((channels, covariates), LAYOUTS.covariate),
             "jumps": ((channels, 2), LAYOUTS.jumps),
             "step_bins": ((channels, 2, step_bins), LAYOUTS.step_bin),
-            "value_bins": ((channels, int(tables.profiles["bins"].sum())), LAYOUTS.value_bin),
+            "value_bins": ((channels, sum(tables.profiles["bins"].tolist())), LAYOUTS.value_bin),
         }
-        arrays = {name: np.zeros((count, *shape), dtype) for name, (shape, dtype) in kinds.items()}
-        for name, carried in (self._memory or {}).items():
-            _numbers(arrays[name])[:] = carried.numpy()
-        return kernel.State(**arrays)
+        records, numbers = {}, {}
+        for name, (shape, dtype) in kinds.items():
+            numbers[name] = np.zeros((count, math.prod(shape) * dtype.itemsize // number.itemsize))
+            if self._memory:
+                numbers[name][:] = self._memory[name].numpy()
+            records[name] = np.ndarray((count, *shape), dtype, numbers[name])
+        return kernel.State(**records), numbers
 
 
 @cache
@@ -156,16 +158,6 @@ def _column_names(seasons: int, forecasts: tuple[int, ...], covariates: int) -> 
         "volatility": (*(f"step size {span}" for span in STEP_SPANS[:-1]), "own scale"),
         "sampling": ("1 / count", "wait", "gap 1", "gap 3"),
     }
-
-
-def _numbers(records: np.ndarray) -> np.ndarray:
-    """The same memory as [B, numbers]."""
-    width = math.prod(records.shape[1:]) * records.itemsize // 8
-    return np.ndarray((len(records), width), "f8", records.data) if width else np.empty((len(records), 0))
-
-
-def _as_tensor(records: np.ndarray) -> Tensor:
-    return torch.from_numpy(_numbers(records))
 
 
 def _phases(settings: Settings, times: Tensor) -> np.ndarray:

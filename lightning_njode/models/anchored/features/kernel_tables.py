@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -89,10 +90,11 @@ _PROFILE = {"period": 0.0, "bins": 0, "first": 0, "index": 0, "finest": True, "d
 
 def tables_of(settings: Settings) -> kernel.Tables:
     schema, memory = settings.schema, settings.signature.signature.memory
-    scales = np.empty(len(schema.channels), _SCALE)
-    for name in _SCALES + _FLAGS:
-        scales[name] = getattr(settings.step_scale, name).numpy()
-    scales["zero"] = [-channel.center / channel.scale for channel in schema.channels]
+    fitted: dict[str, Any] = settings.step_scale._buffers
+    zeros = [-channel.center / channel.scale for channel in schema.channels]
+    scales = np.array(
+        list(zip(*(fitted[name].tolist() for name in _SCALES + _FLAGS), zeros, strict=True)), _SCALE
+    )
     constants = _constants(
         size_rates=_rates(map(settings.at_least_a_cycle, levels.SIZE_SPANS)),
         error_rates=_rates(naive.error_spans(settings)),

@@ -40,10 +40,13 @@ class Summaries:
 
     def _rows(self) -> Rows:
         batch, schema = self.batch, self.settings.schema
-        x, fed = batch.values, batch.mask & schema.per_channel("fed", batch.mask)
-        origins = replace(batch, mask=fed).origins()
+        if not all(channel.fed for channel in schema.channels):
+            fed = batch.mask & schema.per_channel("fed", batch.mask)
+            batch = replace(batch, values=batch.values * fed, mask=fed)
+        x, fed, origins = batch.values, batch.mask, batch.origins()
         if not self.covariates.any_planned:
-            return Rows(batch.times, x * fed, fed, origins, x[..., :0], x[..., :0])
+            none = x[..., :0]
+            return Rows(batch.times, x, fed, origins, none, none)
         every_covariate = self.covariates.planned_at(just_before(batch.times))
         planned, factor, addend = self._without_late(every_covariate)
         x = x - addend + (x - model_zero(schema, x)) * (1 / factor - 1)

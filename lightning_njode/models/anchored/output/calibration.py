@@ -21,7 +21,9 @@ _SHARES = (0.0, 0.5, 1.0)  # of the networks' own quantiles
 _OWN_QUANTILES_COST = 4.0  # over the number of held-out values: the share by which they must lower the loss
 _VALUES_FOR_BLEND = 4000  # held-out ones, at which the networks' own error has half its share in the score
 _FEW_VALUES = 10  # held-out ones, below which the spread is at least that of the simple forecasts
-_LARGEST_NAIVE_ERROR = 3.0  # units
+LARGEST_NAIVE_ERROR = 3.0  # units
+LEAST_STD = 1e-6
+STRETCHED_SHARE = 0.01  # in the networks' own quantiles, which keeps their knots apart
 _RECURRING, _BEYOND_RECURRING = 4, 2.0  # errors count up to twice what four periods reach
 _CLEAR_BIAS = 2.5  # standard errors, below which a bias is taken for chance
 _LARGEST_FOR_BIAS = 10.0  # scales
@@ -57,15 +59,19 @@ class Calibration(nn.Module):
         self.register_buffer("least_scale", torch.tensor(0.0))
         self.register_buffer("widening", torch.tensor(1.0))
 
+    @property
+    def skew(self) -> float:
+        """How much of it is believed. Each side's scale is drawn halfway to the other, as a skew is hard to learn."""
+        return self.flexible / 2
+
     def forward(self, predictions: Predictions) -> tuple[Tensor, Tensor]:
         """The change [N, D], and the quantiles of its error [N, D, levels]."""
         scales, quantiles = self._spread(predictions, self.tolerance)
         stretched, own = _candidates(self.shape, self.corrections, scales, quantiles)
         errors = self.widening * stretched.lerp(own, self.share[:, None])
-        least = self.least_scale * predictions.naive_error.clamp(max=_LARGEST_NAIVE_ERROR)
-        errors = (
-            errors * (least / distributions.moments(errors)[1].sqrt().clamp(min=1e-6)).clamp(min=1)[..., None]
-        )
+        least = self.least_scale * predictions.naive_error.clamp(max=LARGEST_NAIVE_ERROR)
+        std = distributions.moments(errors)[1].sqrt().clamp(min=LEAST_STD)
+        errors = errors * (least / std).clamp(min=1)[..., None]
         return _change(predictions, self.blend, self.tolerance), errors
 
     def fit(self, predictions: Predictions, checked: Checked) -> Tensor:
@@ -135,9 +141,9 @@ class Calibration(nn.Module):
         return losses.min()
 
     def _spread(self, predictions: Predictions, tolerance: Tensor | float) -> tuple[Tensor, Tensor]:
-        """The scales and the quantiles. Each side is drawn halfway to the other, as a skew is harder to learn."""
+        """The scales and the quantiles."""
         mean = predictions.log_scales.mean(-1, keepdim=True)
-        log_scales = mean.lerp(predictions.log_scales, self.flexible / 2)
+        log_scales = mean.lerp(predictions.log_scales, self.skew)
         scales = log_scales.clamp(-LARGEST_LOG_SCALE, LARGEST_LOG_SCALE).exp()
         bound = tolerance * predictions.naive_error + predictions.allowance
         narrowing = fallback.narrowing(mean.exp(), bound[..., None])
@@ -192,4 +198,4 @@ def _candidates(
     below, above = scales.chunk(2, -1)
     stretched = shape * torch.where(shape < 0, below, above)
     own = (quantiles + corrections * scales.mean(-1, keepdim=True)).sort().values
-    return stretched, own.lerp(stretched, 0.01)  # which keeps the knots apart
+    return stretched, own.lerp(stretched, STRETCHED_SHARE)

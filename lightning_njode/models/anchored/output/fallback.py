@@ -11,10 +11,10 @@ from lightning_njode.models.anchored.features.pairs import Pairs
 # held-out error to be chosen.
 _TOLERANCES = {1.0: 0.05, 1.5: 0.03, 2.5: 0.01, 4.0: 0.0, 8.0: 0.002, torch.inf: 0.01}
 _FEW_VALUES = 30.0  # this over the square of the number of held-out values speaks for the stricter ones
-_SPREAD_ALLOWANCE = 1.5
-_NOVELTY = 0.35  # at which a forecast may depart by one error at most
-_MOST_WIDENING = 3.0
-_LARGE_JUMP = 4  # units
+SPREAD_ALLOWANCE = 1.5
+NOVELTY = 0.35  # at which a forecast may depart by one error at most
+MOST_WIDENING = 3.0
+LARGE_JUMP = 4  # units
 
 
 def bound(error: Tensor, tolerance: Tensor | float, novelty: Tensor, allowance: Tensor) -> Tensor:
@@ -22,7 +22,7 @@ def bound(error: Tensor, tolerance: Tensor | float, novelty: Tensor, allowance: 
 
     What was learnt counts for less in a history that is unlike those of training.
     """
-    return error / (1 / tolerance + (novelty / _NOVELTY) ** 2) + allowance
+    return error / (1 / tolerance + (novelty / NOVELTY) ** 2) + allowance
 
 
 def kept_near(change: Tensor, naive: Tensor, bound: Tensor) -> Tensor:
@@ -33,7 +33,7 @@ def kept_near(change: Tensor, naive: Tensor, bound: Tensor) -> Tensor:
 
 def narrowing(scale: Tensor, bound: Tensor) -> Tensor:
     """A factor for the errors' `scale`, since a forecast that is kept so near cannot err by much more."""
-    return (1 + (scale / (_SPREAD_ALLOWANCE * bound)) ** 4) ** -0.25
+    return (1 + (scale / (SPREAD_ALLOWANCE * bound)) ** 4) ** -0.25
 
 
 def widening(pairs: Pairs, novelty: Tensor, learnt: Tensor) -> Tensor:
@@ -42,8 +42,8 @@ def widening(pairs: Pairs, novelty: Tensor, learnt: Tensor) -> Tensor:
     Training has shown what follows those up to the sizes `learnt` [D, 2].
     """
     sizes = torch.stack([pairs.pending, pairs.recent_shift], -1).abs()
-    unknown = ((sizes - learnt) / _LARGE_JUMP).clamp(0, 1).sum(-1)
-    return (1 + novelty + unknown).clamp(max=_MOST_WIDENING)
+    unknown = ((sizes - learnt) / LARGE_JUMP).clamp(0, 1).sum(-1)
+    return (1 + novelty + unknown).clamp(max=MOST_WIDENING)
 
 
 def best_tolerance(error_with: Callable[[float], Tensor], values: int) -> float:

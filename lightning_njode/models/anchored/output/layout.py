@@ -13,10 +13,11 @@ def forecast_targets(targets: Targets) -> Tensor:
 
 def laid_out(forecast: Forecast, wanted: Tensor, dtype: torch.dtype) -> Forecast:
     """From [N, 1, ...] for the `wanted` [B, Q] to [B, Q, ...]. Any other repeats the one before it."""
-    rows = slice(None) if len(forecast.mean) == wanted.numel() else wanted.flatten().cumsum(0) - 1
+    if len(forecast.mean) != wanted.numel():
+        forecast = forecast[wanted.flatten().cumsum(0) - 1]
 
     def reshaped(x: Tensor) -> Tensor:
-        return x[rows].reshape(*wanted.shape, *x.shape[2:]).to(dtype if x.is_floating_point() else x.dtype)
+        return x.reshape(*wanted.shape, *x.shape[2:]).to(dtype if x.is_floating_point() else x.dtype)
 
     return forecast.map(reshaped)
 
