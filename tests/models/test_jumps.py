@@ -100,10 +100,10 @@ def test_cycles_hold_each_visits_mean_also_when_carried(cut):
 
 @pytest.mark.parametrize("compiled", [False, True])
 def test_two_days_near_zero_leave_no_offset(compiled):
-    """The second is twice the first, which the gain of the closure turns into a peak."""
+    """The second is larger than the first by half, which the gain of the closure turns into a peak."""
     values = 20 + 2 * np.sin(2.5 * ROW[:120])
-    values[60:62] = 0.5, 1.0
-    values[62:] -= 6
+    values[60:62] = 0.5, 0.78
+    values[62:] -= 7
     x = torch.tensor(values)[None, :, None].expand(-1, -1, 3)
     batch = Batch(DAY * torch.arange(120.0).double()[None], x, x == x)
     settings = replace(model_for((), False)._settings, compiled=compiled)
