@@ -7,6 +7,7 @@ from lightning_njode.kernels.simd import (
     PANEL,
     Floats,
     Vector,
+    add_totals,
     compiled,
     inlined,
     load,
@@ -112,33 +113,34 @@ def add_product(
 def add_dot_products(
     y: Floats, y_row: int, a: Floats, b: Floats, stride: int, rows: int, columns: int, depth: int
 ) -> None:
-    """y[i, j] += sum over k of a[i, k] * b[j, k], in tiles of 4 by 2. Only `a` and `b` are padded."""
-    for i in range(0, rows, 4):
-        height, a0 = min(4, rows - i), a + i * stride
-        a1, a2, a3 = (
-            a0 + min(1, height - 1) * stride,
-            a0 + min(2, height - 1) * stride,
-            a0 + (height - 1) * stride,
+    """y[i, j] += sum over k of a[i, k] * b[j, k], in tiles of 2 by 4. Only `a` and `b` are padded."""
+    for j in range(0, columns, 4):
+        width, b0 = min(4, columns - j), b + j * stride
+        b1, b2, b3 = (
+            b0 + min(1, width - 1) * stride,
+            b0 + min(2, width - 1) * stride,
+            b0 + (width - 1) * stride,
         )
-        for j in range(0, columns, 2):
-            b0, b1 = b + j * stride, b + min(j + 1, columns - 1) * stride
-            l0 = l1 = l2 = l3 = r0 = r1 = r2 = r3 = splat(0.0)
+        for i in range(0, rows, 2):
+            a0, a1 = a + i * stride, a + min(i + 1, rows - 1) * stride
+            u0 = u1 = u2 = u3 = l0 = l1 = l2 = l3 = splat(0.0)
             for k in range(0, depth, LANES):
-                x0, x1, x2, x3 = load(a0 + k), load(a1 + k), load(a2 + k), load(a3 + k)
-                left, right = load(b0 + k), load(b1 + k)
-                l0, l1, l2, l3 = l0 + x0 * left, l1 + x1 * left, l2 + x2 * left, l3 + x3 * left
-                r0, r1, r2, r3 = r0 + x0 * right, r1 + x1 * right, r2 + x2 * right, r3 + x3 * right
-            _add_totals(y + (i * y_row + j), y_row, height, l0, l1, l2, l3)
-            if j + 1 < columns:
-                _add_totals(y + (i * y_row + j + 1), y_row, height, r0, r1, r2, r3)
+                x0, x1, x2, x3 = load(b0 + k), load(b1 + k), load(b2 + k), load(b3 + k)
+                upper, lower = load(a0 + k), load(a1 + k)
+                u0, u1, u2, u3 = u0 + x0 * upper, u1 + x1 * upper, u2 + x2 * upper, u3 + x3 * upper
+                l0, l1, l2, l3 = l0 + x0 * lower, l1 + x1 * lower, l2 + x2 * lower, l3 + x3 * lower
+            _add_first_totals(y + (i * y_row + j), width, u0, u1, u2, u3)
+            if i + 1 < rows:
+                _add_first_totals(y + ((i + 1) * y_row + j), width, l0, l1, l2, l3)
 
 
 @inlined
-def _add_totals(y: Floats, y_row: int, rows: int, s0: Vector, s1: Vector, s2: Vector, s3: Vector) -> None:
+def _add_first_totals(y: Floats, count: int, s0: Vector, s1: Vector, s2: Vector, s3: Vector) -> None:
+    if count == 4:
+        add_totals(y, s0, s1, s2, s3)
+        return
     y[0] += total(s0)
-    if rows > 1:
-        y[y_row] += total(s1)
-    if rows > 2:
-        y[2 * y_row] += total(s2)
-    if rows > 3:
-        y[3 * y_row] += total(s3)
+    if count > 1:
+        y[1] += total(s1)
+    if count > 2:
+        y[2] += total(s2)

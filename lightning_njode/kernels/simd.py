@@ -242,6 +242,29 @@ def total(_: Any, vector: Any) -> Any:
     return _emitting(vector.element(vector), emit)
 
 
+def _halved(builder: Any, a: Any, b: Any, groups: int) -> Any:
+    """Each of the two holds so many `groups` of lanes. The result holds all of them, each folded to half its size."""
+    size = a.type.count // groups
+    low = [start + i for start in range(0, 2 * a.type.count, size) for i in range(size // 2)]
+    halves = (ir.VectorType(_INT, len(low))([i + shift for i in low]) for shift in (0, size // 2))
+    return builder.fadd(*(builder.shuffle_vector(a, b, half) for half in halves))
+
+
+@intrinsic
+def add_totals(_: Any, pointer: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Adds each vector's `total` to one of four consecutive floats, in a third of the operations."""
+
+    def emit(builder: Any, at: Any, a: Any, b: Any, c: Any, d: Any) -> None:
+        x = _halved(builder, _halved(builder, a, b, 1), _halved(builder, c, d, 1), 2)
+        for power in reversed(range((LANES // 4).bit_length() - 1)):
+            x = builder.fadd(x, _exchanged(builder, x, 2**power))
+        sums = builder.shuffle_vector(x, x, ir.VectorType(_INT, 4)(list(range(0, LANES, LANES // 4))))
+        place = builder.bitcast(at, sums.type.as_pointer())
+        builder.store(builder.fadd(builder.load(place, align=4), sums), place, align=4)
+
+    return _emitting(types.none(_pointer, *[_vector] * 4), emit)
+
+
 def _masked(builder: Any, at: Any, count: Any) -> tuple[Any, Any, Any]:
     mask = builder.icmp_signed(
         "<", _INTS(list(range(LANES))), _broadcast(builder, builder.trunc(count, _INT))

@@ -89,8 +89,13 @@ def quantile_loss(knots: Tensor, x: Tensor) -> Tensor:
     """The pinball losses of `x` [...], which are least at the true quantiles. Each level has about the same pull."""
     misses = x[..., None] - knots
     scores = _scores(misses)
-    pulls = (scores**2 / 4).exp() / len(scores)
+    pulls = pulls_at(scores)
     return misses @ (torch.special.ndtr(scores) * pulls) + misses.neg().relu() @ pulls
+
+
+def pulls_at(scores: Tensor) -> Tensor:
+    """The weights in `quantile_loss`."""
+    return (scores**2 / 4).exp() / len(scores)
 
 
 def score_between(low: Tensor, high: Tensor, share: Tensor) -> Tensor:

@@ -23,24 +23,28 @@ _KIND = attrgetter("dtype", "is_cpu")
 
 def run_members(networks: Sequence[Any], inputs: NetworkInputs) -> NetworkOutputs:
     """Each field is [M, N, ...]."""
-    return _run(networks, inputs, averaged=False)
+    if (parameters := kernel_parameters(networks, inputs)) is not None:
+        from lightning_njode.models.anchored.components import compiled  # which imports Numba
+
+        return compiled.named(compiled.run(networks, parameters, inputs))
+    if stock_parameters(networks) is not None:
+        return _batched(networks, inputs)
+    return NetworkOutputs(*map(torch.stack, zip(*(network(inputs) for network in networks), strict=True)))
 
 
 def mean_of_members(networks: Sequence[Any], inputs: NetworkInputs) -> NetworkOutputs:
     """Each field is [N, ...]."""
-    return _run(networks, inputs, averaged=True)
+    if torch.is_grad_enabled() or (parameters := kernel_parameters(networks, inputs)) is None:
+        return NetworkOutputs(*(field.mean(0) for field in run_members(networks, inputs)))
+    from lightning_njode.models.anchored.components import compiled  # which imports Numba
+
+    return compiled.named(torch.from_numpy(compiled.run(networks, parameters, inputs).numpy().mean(0)))
 
 
-def _run(networks: Sequence[Any], inputs: NetworkInputs, averaged: bool) -> NetworkOutputs:
-    if (parameters := stock_parameters(networks)) is None:
-        outputs = NetworkOutputs(*map(torch.stack, zip(*(own(inputs) for own in networks), strict=True)))
-    elif not _suits_kernel(networks[0], parameters, inputs):
-        outputs = _batched(networks, inputs)
-    else:
-        from lightning_njode.models.anchored.components import compiled  # which imports Numba
-
-        return compiled.run(networks, parameters, inputs, averaged)
-    return NetworkOutputs(*(field.mean(0) for field in outputs)) if averaged else outputs
+def kernel_parameters(networks: Sequence[Any], inputs: NetworkInputs) -> list[Tensor] | None:
+    """`stock_parameters`, or None if the kernel cannot run the networks."""
+    parameters = stock_parameters(networks)
+    return parameters if parameters is not None and _suits_kernel(networks[0], parameters, inputs) else None
 
 
 def stock_parameters(networks: Iterable[nn.Module]) -> list[Tensor] | None:

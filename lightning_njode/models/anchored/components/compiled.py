@@ -30,10 +30,8 @@ Writer = Callable[[Program, Network, Given], None]
 _programs: dict[Any, Program] = {}  # by architecture. They hold no weights
 
 
-def run(
-    networks: Sequence[Network], parameters: list[Tensor], inputs: NetworkInputs, averaged: bool
-) -> NetworkOutputs:
-    """Each field is [members, N, ...], or [N, ...] if `averaged`. `parameters` are those of one network after another."""
+def run(networks: Sequence[Network], parameters: list[Tensor], inputs: NetworkInputs) -> Tensor:
+    """[members, D, outputs, N], for `named`. `parameters` are those of one network after another."""
     members, first, (count, channels) = _Members(networks, parameters), networks[0], inputs.base.shape
     known, row, ahead = _columns(inputs, first.step_size)
     size, noisy = channels * sum(PER_CHANNEL), first.training and first.noise
@@ -50,10 +48,12 @@ def run(
         path_size = (1 + ahead["steps"].shape[1]) * first.cell.wiring.hidden_size
         paths = members.run(_path_alone, path_size, {name: x[opens] for name, x in at_origin.items()})
         outputs = members.run(_from_given_path, size, known | ahead, own=(paths.numpy(), opens.cumsum() - 1))
-    if averaged:
-        outputs = outputs.mean(0) if outputs.requires_grad else torch.from_numpy(outputs.numpy().mean(0))
-    by_channel = outputs.unflatten(-2, (channels, -1)).movedim(-1, -3)
-    change, log_scales, quantiles = by_channel.split_with_sizes(PER_CHANNEL, -1)
+    return outputs.view(len(networks), channels, -1, count)
+
+
+def named(outputs: Tensor) -> NetworkOutputs:
+    """From [..., D, outputs, N] to fields of [..., N, D, ...]."""
+    change, log_scales, quantiles = outputs.movedim(-1, -3).split_with_sizes(PER_CHANNEL, -1)
     return NetworkOutputs(change.squeeze(-1), log_scales, quantiles)
 
 

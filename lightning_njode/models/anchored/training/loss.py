@@ -6,17 +6,17 @@ import torch
 from torch import Tensor, nn
 
 from lightning_njode.core import Tensors
-from lightning_njode.models.anchored.components.batched import run_members
+from lightning_njode.models.anchored.components.batched import kernel_parameters, run_members
 from lightning_njode.models.anchored.components.channel_heads import ChannelNetwork, table_units
 from lightning_njode.models.anchored.components.inputs import NetworkInputs
 from lightning_njode.models.anchored.components.neural import LARGEST_LOG_SCALE, NetworkOutputs
 from lightning_njode.numerics import distributions
 
-_LARGE_ERROR = 6.0  # in usual errors; beyond it the loss grows linearly
-_LEAST_SCALE = 0.05  # in usual errors, so that no pair outweighs all others
-_MOST_SCALE = 40.0  # beyond it the loss grows with the scale, which would otherwise be free to drift
-_TAIL = 0.05
-_SCALES_TO_TAIL = 1.6  # about the normal distribution's, so that a scale is near a standard deviation
+LARGE_ERROR = 6.0  # in usual errors; beyond it the loss grows linearly
+LEAST_SCALE = 0.05  # in usual errors, so that no pair outweighs all others
+MOST_SCALE = 40.0  # beyond it the loss grows with the scale, which would otherwise be free to drift
+TAIL = 0.05
+SCALES_TO_TAIL = 1.6  # about the normal distribution's, so that a scale is near a standard deviation
 
 
 @dataclass
@@ -41,9 +41,13 @@ def mean_loss(networks: nn.ModuleList, batch: PairBatch, relative: bool = False)
             _loss_by_entry(own, batch, learns) for own, learns in zip(networks, batch.learns.T, strict=True)
         ]
         return torch.stack(by_member).mean()
-    outputs = run_members(list(networks), batch.inputs)
+    members, change = list(networks), batch.change / batch.inputs.usual_errors
     weights = batch.weights * batch.learns.T[..., None]  # [members, N, D]
-    losses = _losses(outputs, batch.change / batch.inputs.usual_errors, weights, relative)
+    if (parameters := kernel_parameters(members, batch.inputs)) is not None and not change.requires_grad:
+        from lightning_njode.models.anchored.training import compiled  # which imports Numba
+
+        return compiled.mean_loss(members, parameters, batch.inputs, change, weights, relative)
+    losses = _losses(run_members(members, batch.inputs), change, weights, relative)
     return (losses.sum((1, 2)) / weights.count_nonzero((1, 2)).clamp(min=1)).mean()
 
 
@@ -55,7 +59,7 @@ def _loss_by_entry(network: nn.Module, batch: PairBatch, learns: Tensor) -> Tens
     entries = channel, pair = (batch.weights.T * learns).nonzero(as_tuple=True)
     outputs, unit = network(batch.inputs, entries), table_units(batch.inputs)[pair, channel]
     likely = _counting_scale(outputs.log_scales.detach()) * unit
-    weights = batch.weights[pair, channel] * unit**2 / (likely + _LEAST_SCALE)
+    weights = batch.weights[pair, channel] * unit**2 / (likely + LEAST_SCALE)
     change = (batch.change / batch.inputs.usual_errors)[pair, channel]
     return _losses(outputs, change, weights, relative=False).sum() / max(len(pair), 1)
 
@@ -65,17 +69,17 @@ def _losses(outputs: NetworkOutputs, change: Tensor, weights: Tensor, relative: 
     errors = change - outputs.change
     scale = _counting_scale(outputs.log_scales.detach()) if relative else 1.0
     of_mean = nn.functional.huber_loss(
-        errors / scale, torch.zeros_like(errors), reduction="none", delta=_LARGE_ERROR
+        errors / scale, torch.zeros_like(errors), reduction="none", delta=LARGE_ERROR
     )
-    ends = _SCALES_TO_TAIL * _exp_then_linear(outputs.log_scales)
+    ends = SCALES_TO_TAIL * _exp_then_linear(outputs.log_scales)
     outward = torch.stack([-errors, errors], -1).detach()
-    of_scales = (_TAIL * ends + (outward - ends).relu()).sum(-1)
+    of_scales = (TAIL * ends + (outward - ends).relu()).sum(-1)
     of_spread = of_scales + distributions.quantile_loss(outputs.quantiles, errors.detach())
     return weights * of_mean + weights.sqrt() * of_spread / scale
 
 
 def _counting_scale(log_scales: Tensor) -> Tensor:
-    return (log_scales.mean(-1).exp() + _LEAST_SCALE).clamp(max=_MOST_SCALE)
+    return (log_scales.mean(-1).exp() + LEAST_SCALE).clamp(max=MOST_SCALE)
 
 
 def _exp_then_linear(log_scales: Tensor) -> Tensor:
