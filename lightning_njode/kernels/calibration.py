@@ -32,6 +32,7 @@ class Job(NamedTuple):
     neural: Array
     ridge: Array
     gaussian_process: Array
+    trees: Array
     log_scales: Array
     quantiles: Array
     naive: Array
@@ -69,10 +70,9 @@ launch = Launcher("calibration", _entry_point)
 
 @inlined
 def _change(job: Job, c: Any, n: int, d: int) -> float:
-    shares = job.blend[d]
-    blended = (
-        shares[0] * job.neural[n, d] + shares[1] * job.ridge[n, d] + shares[2] * job.gaussian_process[n, d]
-    )
+    blended = 0.0
+    for i, component in enumerate((job.neural, job.ridge, job.gaussian_process, job.trees)):
+        blended += job.blend[d, i] * component[n, d]
     strictness = 1 / job.tolerance[d] + (job.novelty[n, d] / c.novelty) ** 2
     bound, departure = job.naive_error[n, d] / strictness + job.allowance[n, d], blended - job.naive[n, d]
     return job.naive[n, d] + departure / math.sqrt(1 + (departure / bound) ** 4)

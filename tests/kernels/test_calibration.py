@@ -24,7 +24,7 @@ def test_the_kernel_calibrates_the_same(variance):
     fitted.least_scale.fill_(0.7)
     fitted.widening.fill_(1.1)
     predictions = Predictions(
-        *(3 * torch.randn(3, *shape)),
+        *(3 * torch.randn(4, *shape)),
         log_scales=4 * torch.randn(*shape, 2),
         quantiles=torch.randn(*shape, 17).sort().values,
         naive=pairs.naive,

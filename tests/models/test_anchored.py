@@ -133,9 +133,10 @@ def ensemble(sales, tmp_path_factory):
 @pytest.mark.parametrize(
     ("blend", "words"),
     [
-        ([[0.3, 0.7, 0.001]], "of 0.70 for the ridge regression and 0.30 for the neural networks."),
-        ([[0, 0, 1.0], [0, 0, 0.5]], "of 0.75 for a Kalman filter, on average over the channels."),
-        ([[0, 0, 0.0]], "falls back on simple forecasts."),
+        ([[0.3, 0.7, 0.001, 0]], "of 0.70 for the ridge regression and 0.30 for the neural networks."),
+        ([[0, 0, 1.0, 0], [0, 0, 0.5, 0]], "of 0.75 for a Kalman filter, on average over the channels."),
+        ([[0, 0.6, 0, 0.4]], "and 0.40 for a forest of trees."),
+        ([[0, 0, 0, 0.0]], "falls back on simple forecasts."),
     ],
 )
 def test_the_description_names_the_components_in_use(blend, words):

@@ -1,6 +1,7 @@
 """What the default model makes of its held-out errors."""
 
 import numpy as np
+import pytest
 import torch
 
 from lightning_njode.models.anchored.output.calibration import Calibration, _quantiles
@@ -10,11 +11,13 @@ from lightning_njode.numerics.distributions import LEVELS, SCORES
 COUNT = 4000
 
 
-def held_out(happened, neural, ridge, scale):
+def held_out(happened, neural, ridge, scale, trees=None):
     """Each argument is [COUNT, 1]."""
     zero, mask = torch.zeros_like(scale), torch.ones_like(scale, dtype=torch.bool)
     spread = scale.log()[..., None].expand(-1, -1, 2), scale[..., None] * torch.tensor(SCORES)
-    predictions = Predictions(neural, ridge, zero, *spread, zero, zero + 100, zero, zero)
+    predictions = Predictions(
+        neural, ridge, zero, zero if trees is None else trees, *spread, zero, zero + 100, zero, zero
+    )
     return predictions, Checked(happened, mask, zero + 1, COUNT, None, COUNT)
 
 
@@ -57,6 +60,14 @@ def test_the_pairs_of_a_few_series_move_the_blend_less():
     given = signal + noise, signal, signal + 0.4 * error, torch.ones_like(signal)
     few, many = (calibrated(*given, series=series)[0].blend[0, 0] for series in (10, 1000))
     assert few < 0.7 and many > 0.85
+
+
+def test_the_trees_get_the_share_that_is_best_or_none():
+    """They see what the rest miss, with an error of so many times its `size`. The best share is 1 / (1 + size^2)."""
+    signal, missed, error = draws(3)
+    given = signal + missed, signal, signal, torch.ones_like(signal)
+    fitted = (calibrated(*given, signal + missed + size * error)[0] for size in (0.5, 1, 2, 5))
+    assert [own.blend[0, 3].item() for own in fitted] == pytest.approx([0.6, 0.5, 0.2, 0], abs=0.02)
 
 
 def test_a_large_tables_score_falls_while_its_networks_catch_up():

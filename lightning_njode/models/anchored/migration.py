@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 # Format 2's prefixes, and what they are now. The first that matches counts.
 _RENAMED = {
@@ -26,8 +26,10 @@ _ADDED = (
     "late_covariates.",
     "components.cold_start.",
     "components.gaussian_process.",
+    "components.forest.",
     "components.calibration.",
 )
+_BLEND = "components.calibration.blend"
 _WEIGHTS = ("state_dict", "current_model_state")  # Lightning's weight averaging stores the second
 
 
@@ -38,6 +40,10 @@ def migrate_format_2(checkpoint: dict[str, Any], unfitted: dict[str, Tensor]) ->
             renamed = {_renamed(name): tensor for name, tensor in checkpoint[key].items()}
             added = {name: tensor for name, tensor in unfitted.items() if name.startswith(_ADDED)}
             checkpoint[key] = added | renamed
+            blend = checkpoint[key][_BLEND]  # in which the trees had no place
+            checkpoint[key][_BLEND] = nn.functional.pad(
+                blend, (0, unfitted[_BLEND].shape[1] - blend.shape[1])
+            )
 
 
 def _renamed(name: str) -> str:

@@ -61,7 +61,8 @@ class AnchoredPDNJODE(PDNJODE):
     """Forecasts the change from each channel's last value, in the series' own unit, up to the data's horizon.
 
     Running summaries of the whole past take the place of a recurrent state. From them a neural ODE, a ridge
-    regression and a Gaussian process each forecast the change. Held-out errors blend them and shape the distribution.
+    regression, a Gaussian process and a forest each forecast the change. Held-out errors blend them and shape the
+    distribution.
     One odd value or cycle has bounded influence, and a forecast stays near the simple one that has been working.
     It has no use for `objective`, `withholding`, `masked` and some of `inputs`, and warns if they are set.
 

@@ -13,6 +13,7 @@ from lightning_njode.core import Forecast, Schema
 from lightning_njode.models.anchored.components.batched import mean_of_members
 from lightning_njode.models.anchored.components.cold_start import ColdStart
 from lightning_njode.models.anchored.components.damped_trend import DampedTrend
+from lightning_njode.models.anchored.components.forest import Forest
 from lightning_njode.models.anchored.components.gaussian_process import GaussianProcess, affordable_rows
 from lightning_njode.models.anchored.components.inputs import NetworkInputs, Standardiser
 from lightning_njode.models.anchored.components.limits import Limits
@@ -75,6 +76,7 @@ class Components(nn.Module):
         self.cold_start = ColdStart(example)
         self.ridge = Ridge(example, len(networks), schema.dates)
         self.gaussian_process = GaussianProcess(schema)
+        self.forest = Forest(channels, len(networks), standardiser.robust and not standardiser.by_channel)
         self.damped_trend = DampedTrend(channels)
         self.calibration = Calibration(channels, flexible, standardiser.by_channel)
         self.distribution = Distribution(schema)
@@ -155,18 +157,20 @@ class Components(nn.Module):
             explained = explained + effect[members].mean(0).abs()
         return _ALLOWANCE * explained
 
-    def predict(self, prepared: Prepared) -> Predictions:
-        """The average of its members, for each component."""
+    def predict(self, prepared: Prepared, on_trial: bool = False) -> Predictions:
+        """The average of its members, for each component. Unless `on_trial`, trees without a share are left out."""
         if self.averaged.training:
             self.averaged.eval()
         with torch.autocast(self.updates.device.type, enabled=False):
             parts = [self._average(inputs, prepared.members) for inputs in prepared.inputs]
+            trees = self._trees(prepared, on_trial)
         change, log_scales, quantiles = map(_joined, zip(*parts, strict=True))
         usual = _joined([inputs.usual_errors for inputs in prepared.inputs])
         return Predictions(
             neural=change * usual,
             ridge=prepared.ridge,
             gaussian_process=prepared.gaussian_process,
+            trees=trees,
             log_scales=log_scales + usual.log()[..., None],
             quantiles=quantiles * usual[..., None],
             naive=prepared.pairs.naive,
@@ -174,6 +178,18 @@ class Components(nn.Module):
             allowance=prepared.allowance,
             novelty=prepared.novelty,
         )
+
+    def _trees(self, prepared: Prepared, on_trial: bool) -> Tensor:
+        ridge, used = prepared.ridge, self.forest.grown if on_trial else self.calibration.blend[:, -1]
+        flags = used.tolist() if used.is_cpu else [True] * len(used)  # asking would wait for the device
+        channels = [channel for channel, flag in enumerate(flags) if flag]
+        if not (channels and self.forest.wanted):
+            return torch.zeros_like(ridge)
+        parts, compiled = (
+            zip(prepared.inputs, ridge.split(_PAIRS_AT_ONCE), strict=True),
+            self._may_compile(ridge),
+        )
+        return _joined([self.forest(*part, prepared.members, channels, compiled) for part in parts])
 
     def forecast(self, prepared: Prepared, schema: Schema, spread: bool) -> Forecast:
         """[N, 1, D]."""

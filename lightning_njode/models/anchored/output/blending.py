@@ -21,6 +21,9 @@ _FEW_SERIES = 30  # held-out ones, which move the blend little however many pair
 _PRIOR_PAIRS = 50  # how many held-out pairs the prior is worth
 _LEAST_SCALE = 0.05  # of the usual one, so that no pair outweighs all others
 _LAG_WEIGHT = 0.3
+_PRIOR_OF_TREES, _TREES_DOUBT = 0.35, 0.12  # the mean and the standard deviation of their share
+_LEAST_TREES, _MOST_TREES = 0.1, 0.6  # a smaller share is not worth the time
+_VALUES_IN_ONE_BY_TIME = 5  # since neighbouring times, and series at one time, err alike
 
 
 def prior_blend(predictions: Predictions, checked: Checked, by_channel: bool) -> Tensor:
@@ -40,8 +43,19 @@ def fitted_blend(own: Predictions, y: Tensor, weights: Tensor, prior: Tensor, ch
         caution = 1 / (1 + (checked.series / _FEW_SERIES) ** 2)
     else:
         caution = _CAUTION_BY_TIME * _doubt(own, y, weights)
-    blend = _blend(own.changes, y, weights, prior, caution + _PRIOR_PAIRS / len(y))
-    return _discounted(blend, checked.values)
+    others = own.changes[:, :-1]
+    blend = _discounted(_blend(others, y, weights, prior, caution + _PRIOR_PAIRS / len(y)), checked.values)
+    share = _share_of_trees(own.trees, others @ blend, y, weights, checked) if own.trees.any() else 0.0
+    return torch.cat([(1 - share) * blend, blend.new_tensor([share])])
+
+
+def _share_of_trees(trees: Tensor, rest: Tensor, y: Tensor, weights: Tensor, checked: Checked) -> float:
+    """The least-squares share beside the blend of the `rest`, drawn towards a prior by as much as it is uncertain."""
+    step, errors = trees - rest, y - rest
+    independent = checked.values / (_VALUES_IN_ONE_BY_TIME if checked.periods is not None else 1)
+    pull = errors.square() @ weights / independent / _TREES_DOUBT**2 + 1e-9
+    share = float((step * errors @ weights + pull * _PRIOR_OF_TREES) / (step.square() @ weights + pull))
+    return min(share, _MOST_TREES) if share > _LEAST_TREES else 0.0
 
 
 def networks_lag(of_networks: Tensor, of_ridge: Tensor) -> Tensor:

@@ -51,7 +51,7 @@ class Calibration(nn.Module):
         super().__init__()
         self.flexible, self.by_channel = flexible, by_channel
         shape = torch.tensor(DEFAULT_SHAPE if flexible else distributions.SCORES)
-        self.register_buffer("blend", torch.tensor([1.0, 0.0, 0.0]).repeat(channels, 1))
+        self.register_buffer("blend", torch.tensor([1.0, 0.0, 0.0, 0.0]).repeat(channels, 1))
         self.register_buffer("shape", shape.repeat(channels, 1))
         self.register_buffer("corrections", torch.zeros_like(self.shape))
         self.register_buffer("share", torch.zeros(channels))

@@ -4,7 +4,8 @@ from torch import Tensor
 
 from lightning_njode.core import Schema, spoken_span
 
-_COMPONENTS = ("the neural networks", "the ridge regression", "a Kalman filter")  # in the order of the blend
+# In the order of the blend.
+_COMPONENTS = ("the neural networks", "the ridge regression", "a Kalman filter", "a forest of trees")
 
 
 def describe(blend: Tensor, schema: Schema, by_channel: bool = False) -> str:

@@ -13,9 +13,10 @@ from lightning_njode.core import Tensors
 class Predictions(Tensors):
     """For N pairs, in each pair's unit."""
 
-    neural: Tensor  # [N, D], a change, like the next two
+    neural: Tensor  # [N, D], a change, like the next three
     ridge: Tensor
     gaussian_process: Tensor
+    trees: Tensor
     log_scales: Tensor  # [N, D, 2], of the errors below and above
     quantiles: Tensor  # [N, D, levels], of the errors
     naive: Tensor  # [N, D], the simple forecasts' change
@@ -26,7 +27,7 @@ class Predictions(Tensors):
     @property
     def changes(self) -> Tensor:
         """[N, D, components]."""
-        return torch.stack([self.neural, self.ridge, self.gaussian_process], -1)
+        return torch.stack([self.neural, self.ridge, self.gaussian_process, self.trees], -1)
 
 
 class Checked(NamedTuple):

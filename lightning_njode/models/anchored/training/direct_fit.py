@@ -12,6 +12,7 @@ from lightning_njode.core import Schema
 from lightning_njode.models.anchored.components.blend import Components
 from lightning_njode.models.anchored.components.neural import Member
 from lightning_njode.models.anchored.training.folds import Folds
+from lightning_njode.models.anchored.training.growth import grow_forest
 from lightning_njode.models.anchored.training.influence import episode_weights, with_rare_jumps_capped
 from lightning_njode.models.anchored.training.loss import PairBatch
 from lightning_njode.models.anchored.training.pairs import Collected, Outcomes
@@ -67,7 +68,9 @@ def fit_directly(
             components.standardiser.fit(pairs[training], errors, measured, comparable)
             if small:  # networks would learn their noise by heart, and the regression has them
                 components.standardiser.withhold(pairs, "seasonal difference")
-        return PairBatch(components.for_training(found.pairs)[1], change, weights, folds.learns)
+        batch = PairBatch(components.for_training(found.pairs)[1], change, weights, folds.learns)
+        grow_forest(components, pairs, batch, folds, small)
+        return batch
 
 
 @torch.no_grad()

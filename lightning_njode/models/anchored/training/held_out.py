@@ -54,7 +54,9 @@ class HeldOut:
     @torch.no_grad()
     def calibrate(self, components: Components, schema: Schema) -> Tensor:
         """Returns the held-out score."""
-        predictions = Predictions.joined([components.predict(prepared) for prepared in self.prepared])
+        predictions = Predictions.joined(
+            [components.predict(prepared, on_trial=True) for prepared in self.prepared]
+        )
         score = components.calibration.fit(predictions, self.checked)
         if schema.flags("count"):
             change, errors = components.calibration(predictions)

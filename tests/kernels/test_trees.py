@@ -1,0 +1,67 @@
+"""Growing and walking trees, against scikit-learn and the walk in torch."""
+
+import numpy as np
+import pytest
+import torch
+from sklearn.ensemble import ExtraTreesRegressor
+
+from lightning_njode.kernels import trees
+from lightning_njode.models.anchored.components.forest import DEPTH, NODES, Forest
+
+TREES, LEAST_LEAF = 10, 16
+
+
+def examples(count, seed):
+    x = np.random.default_rng(seed).normal(size=(count, 7)).astype(np.float32)
+    return x, np.where(x[:, 0] > 0.5, 2 * x[:, 1], np.abs(x[:, 2]))
+
+
+def grown(x, y, weights=None, nodes=NODES, depth=DEPTH):
+    result = trees.Trees(*(np.zeros((TREES, nodes), kind) for kind in ("i2", "i2", "f4")))
+    weights = np.ones(len(y), "f4") if weights is None else weights.astype("f4")
+    samples, rules = np.tile(np.arange(len(y)), (TREES, 1)), trees.Rules(float(LEAST_LEAF), depth, 0.5)
+    trees.grow(result, x, np.tile(y.astype("f4"), (TREES, 1)), weights, samples, rules, 0)
+    return result
+
+
+def forecasts(forest, x, chosen=range(TREES)):
+    return trees.mean_forecast(forest, x, np.array(chosen))
+
+
+def test_the_trees_are_as_accurate_as_scikit_learns():
+    (x, y), (later, truth) = examples(4000, 0), examples(2000, 1)
+    y = y + np.random.default_rng(2).normal(size=len(y))
+    peer = ExtraTreesRegressor(TREES, min_samples_leaf=LEAST_LEAF, max_features=0.5, random_state=0).fit(x, y)
+    ours, theirs = (
+        np.mean((said - truth) ** 2) for said in (forecasts(grown(x, y), later), peer.predict(later))
+    )
+    assert ours < 1.15 * theirs < truth.var() / 2
+
+
+@pytest.mark.parametrize(
+    ("nodes", "depth", "most_leaves"), [(NODES, DEPTH, 125), (16, DEPTH, 8), (NODES, 2, 4)]
+)
+def test_a_leaf_is_the_weighted_mean_of_enough_samples(nodes, depth, most_leaves):
+    x, y = examples(2000, 0)
+    weights = np.random.default_rng(1).choice([0, 0.5, 2.5], len(y))
+    leaves, leaf = np.unique(forecasts(grown(x, y, weights, nodes, depth), x, [3]), return_inverse=True)
+    sizes = np.bincount(leaf, weights)
+    assert most_leaves / 2 <= len(leaves) <= most_leaves and sizes.min() >= LEAST_LEAF
+    np.testing.assert_allclose(leaves, np.bincount(leaf, weights * y) / sizes, atol=1e-5)
+
+
+def test_rounding_errors_are_not_cut():
+    x, y = examples(500, 0)
+    assert not grown(1e-6 * x, y).children.any()
+
+
+def test_torch_walks_the_same():
+    (x, y), (later, _) = examples(3000, 0), examples(101, 1)
+    forest, chosen = Forest(1, 1, wanted=True), torch.tensor([0, 4, 9])
+    for own, given in zip((forest.columns, forest.firsts, forest.numbers), grown(x, y), strict=True):
+        own[0, :TREES] = torch.from_numpy(given)
+    found, expected = (
+        walk(torch.from_numpy(later), 0, chosen) for walk in (forest._compiled_walk, forest._walk)
+    )
+    assert expected.std() > 0.3
+    torch.testing.assert_close(found, expected)
