@@ -1,6 +1,6 @@
-"""All Numba code: vector primitives, and a folder for each recurrence, which is that recurrence's door.
+"""All Numba code: vector primitives, and a folder or a file for each kernel, which is that kernel's door.
 
-Each recurrence has a definition in torch, in `models`, and property tests hold the two together.
+Each kernel has a definition in torch, in `models`, and property tests hold the two together.
 """
 
 from lightning_njode.kernels.constants import records_of
