@@ -202,7 +202,10 @@ class Layout:
         """The training table's layout or, for other data, columns named as in the schema."""
         if schema.table:
             dosing = schema.table.get("dosing")
-            parts = {"format": Format(**schema.table["format"]), "dosing": dosing and Dosing(**dosing)}
+            parts: dict[str, Any] = {
+                "format": Format(**schema.table["format"]),
+                "dosing": dosing and Dosing(**dosing),
+            }
             return cls(**schema.table | parts)
         names = schema.names
         return cls(

@@ -15,8 +15,8 @@ from lightning_njode.models.anchored.training import fit
 SERIES, ROWS = 60, 30
 
 
-def tent(x):
-    return 1.5 - 1.4 * np.abs(x)
+def wave(x):
+    return np.sin(5 * x)
 
 
 def table_of(step, seed):
@@ -38,12 +38,12 @@ def fitted(table, root):
 
 @pytest.fixture(scope="module")
 def model(tmp_path_factory):
-    return fitted(table_of(tent, 0), tmp_path_factory.mktemp("tent"))
+    return fitted(table_of(wave, 0), tmp_path_factory.mktemp("wave"))
 
 
-def test_the_trees_learn_a_bend_that_the_regression_cannot(model):
-    history = table_of(tent, 1)
-    best = tent(history.groupby("id").y.last().to_numpy())
+def test_the_trees_learn_a_curve_that_the_regression_cannot(model):
+    history = table_of(wave, 1)
+    best = wave(history.groupby("id").y.last().to_numpy())
 
     without = copy.deepcopy(model)
     blend = without.components.calibration.blend
@@ -55,12 +55,12 @@ def test_the_trees_learn_a_bend_that_the_regression_cannot(model):
 def test_torch_forecasts_the_same(model):
     other = copy.deepcopy(model)
     other.fast = not model.fast
-    found, expected = (forecast(own, table_of(tent, 1), horizon=1) for own in (model, other))
+    found, expected = (forecast(own, table_of(wave, 1), horizon=1) for own in (model, other))
     pd.testing.assert_frame_equal(found, expected, atol=1e-3)
 
 
 def test_only_the_final_trees_see_the_test_set(model, tmp_path):
-    table, data = table_of(tent, 0), data_of(table_of(tent, 0))
+    table, data = table_of(wave, 0), data_of(table_of(wave, 0))
     data.setup("fit")
     tested = table.id.isin(data.splits["test"].static["ids"].numpy())
     first, second = (
@@ -72,7 +72,7 @@ def test_only_the_final_trees_see_the_test_set(model, tmp_path):
     assert not torch.equal(first.numbers[0, first.final_trees], second.numbers[0, first.final_trees])
 
 
-@pytest.mark.parametrize(("step", "grown"), [(tent, True), (np.positive, False)])
+@pytest.mark.parametrize(("step", "grown"), [(wave, True), (np.positive, False)])
 def test_a_large_table_grows_trees_only_if_they_pass_the_trial(step, grown, tmp_path, monkeypatch):
     monkeypatch.setattr(fit, "_FEW_ROWS", 100)
     components = fitted(table_of(step, 0), tmp_path).components

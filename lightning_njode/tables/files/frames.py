@@ -31,9 +31,9 @@ def from_frame(table: Any, expected: Expected, source: str, numbered: bool = Fal
         return replace(cells, frame=cells.frame.set_axis(table.index[cells.frame.index]))
     if not isinstance(table, pd.Series | pd.DataFrame):
         table = _from_arrow(table)
-    if (cells := _as_they_are(table, source)) is not None:
-        expected.check(cells.headers, source)
-        return cells.without_blank_rows()
+    if (plain := _as_they_are(table, source)) is not None:
+        expected.check(plain.headers, source)
+        return plain.without_blank_rows()
     indexes, level = list(table.index.names), _time_level(table)
     frame = table.to_frame(table.name or expected.value) if isinstance(table, pd.Series) else table
     names = [column_name(label) for label in frame.columns]

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lightning_njode.models.anchored.components.blend import Components
 from lightning_njode.models.anchored.components.forest import DEPTH, NODES, Forest, features
+from lightning_njode.models.anchored.components.inputs import NetworkInputs
 from lightning_njode.models.anchored.features.pairs import Pairs
 from lightning_njode.models.anchored.training.folds import Folds
 from lightning_njode.models.anchored.training.loss import LARGE_ERROR, PairBatch
@@ -26,6 +27,7 @@ _TRIAL_SHARE, _LEAST_GAIN = 0.4, 0.003
 class _Examples:
     """One channel's."""
 
+    rows: Tensor  # [N], among all pairs
     columns: Tensor  # [F], their places among the `features`
     x: Tensor  # [N, F]. The last column is for a member's regression
     change: Tensor  # [N]
@@ -36,36 +38,40 @@ class _Examples:
 
 def grow_forest(components: Components, pairs: Pairs, batch: PairBatch, folds: Folds, small: bool) -> None:
     """Each member's trees learn from its own pairs and its own regression."""
-    forest, pairs, batch, folds = components.forest, *(own[:_MOST_PAIRS] for own in (pairs, batch, folds))
-    forest.grown.fill_(False)
-    if not forest.wanted:
+    components.forest.grown.fill_(False)
+    if not components.forest.wanted:
         return
+    pairs, batch, folds = pairs[:_MOST_PAIRS], batch[:_MOST_PAIRS], folds[:_MOST_PAIRS]
     usual, weights = batch.inputs.usual_errors, batch.weights * components.ridge.error_weights(pairs)
     x, ridges = features(batch.inputs, torch.zeros_like(usual)), components.ridge(pairs) / usual
     for channel, measured in enumerate((weights > 0).T):
         if (measured & folds.training).sum() < _FEWEST_PAIRS:
             continue
         rows, columns = measured.nonzero()[:, 0], _columns(components, channel, x.shape[1])
-        change = batch.change[rows, channel] / usual[rows, channel]
         own = _Examples(
-            columns,
-            x[rows][:, columns],
-            change,
-            ridges[:, rows, channel],
-            weights[rows, channel],
-            folds[rows],
+            rows=rows,
+            columns=columns,
+            x=x.index_select(0, rows).index_select(1, columns),
+            change=batch.change[rows, channel] / usual[rows, channel],
+            ridges=ridges[:, rows, channel],
+            weights=weights[rows, channel],
+            folds=folds[rows],
         )
-        # Each member that holds something out has trees of its own, unless it is the only one.
-        last = forest.members - 1
-        plan = [(i, forest.own_trees(i)) for i in range(last) if not folds.learns[:, i].all()]
-        first, *others = [*plan, (last, forest.final_trees)]
-        _grow(forest, channel, *first, own)
-        forest.grown[channel] = True
-        if not small and not _passes_trial(components, channel, batch[rows], own):
-            forest.grown[channel] = False
-            continue
-        for member, places in others:
-            _grow(forest, channel, member, places, own)
+        _grow_channel(components.forest, channel, own, None if small else batch.inputs)
+
+
+def _grow_channel(forest: Forest, channel: int, own: _Examples, trial: NetworkInputs | None) -> None:
+    """Each member that holds something out has trees of its own, unless it is the only one."""
+    last = forest.members - 1
+    plan = [(i, forest.own_trees(i)) for i in range(last) if not own.folds.learns[:, i].all()]
+    first, *others = [*plan, (last, forest.final_trees)]
+    _grow(forest, channel, *first, own)
+    forest.grown[channel] = True
+    if trial is not None and not _passes_trial(forest, channel, trial, own):
+        forest.grown[channel] = False
+        return
+    for member, places in others:
+        _grow(forest, channel, member, places, own)
 
 
 def _columns(components: Components, channel: int, count: int) -> Tensor:
@@ -87,23 +93,18 @@ def _grow(forest: Forest, channel: int, member: int, places: list[int], own: _Ex
     samples = np.stack([rng.permutation(rows)[:_PAIRS_FOR_A_TREE] for _ in places])
     weights = own.weights / own.weights[own.folds.training].mean()
     grown = trees.Trees(*(np.zeros((len(places), NODES), kind) for kind in (np.int16, np.int16, np.float32)))
-    arrays = (np.ascontiguousarray(part.numpy(), np.float32) for part in (own.x, y, weights))
-    trees.grow(grown, *arrays, samples, trees.Rules(_LEAST_LEAF, DEPTH, _SHARE_OF_COLUMNS), seed)
+    x, targets, weighed = (np.ascontiguousarray(part.numpy(), np.float32) for part in (own.x, y, weights))
+    trees.grow(grown, x, targets, weighed, samples, trees.Rules(_LEAST_LEAF, DEPTH, _SHARE_OF_COLUMNS), seed)
     columns, firsts, numbers = map(torch.from_numpy, grown)
     forest.columns[channel, places] = own.columns[columns.long()].to(columns)
     forest.firsts[channel, places], forest.numbers[channel, places] = firsts, numbers.to(forest.numbers)
 
 
-def _passes_trial(components: Components, channel: int, batch: PairBatch, own: _Examples) -> bool:
-    rows = own.folds.checks[:, 0].nonzero()[:, 0]
-    inputs, ridge, change = batch.inputs[rows], own.ridges[0, rows], own.change[rows]
-    said = components.forest(
-        inputs,
-        ridge[:, None] * inputs.usual_errors,
-        [0],
-        [channel],
-        compiled=inputs.base.dtype is torch.float32,
-    )
-    with_trees = ridge.lerp((said / inputs.usual_errors)[:, channel], _TRIAL_SHARE)
-    before, after = (own.weights[rows] @ (change - forecast).abs() for forecast in (ridge, with_trees))
+def _passes_trial(forest: Forest, channel: int, inputs: NetworkInputs, own: _Examples) -> bool:
+    checked = own.folds.checks[:, 0]
+    inputs, ridge, change = inputs[own.rows[checked]], own.ridges[0, checked], own.change[checked]
+    usual = inputs.usual_errors
+    said = forest(inputs, ridge[:, None] * usual, [0], [channel], compiled=usual.dtype is torch.float32)
+    with_trees = ridge.lerp((said / usual)[:, channel], _TRIAL_SHARE)
+    before, after = (own.weights[checked] @ (change - forecast).abs() for forecast in (ridge, with_trees))
     return bool(after < (1 - _LEAST_GAIN) * before)

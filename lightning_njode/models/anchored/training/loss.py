@@ -1,6 +1,7 @@
 """The networks' training batches, and what they minimise."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +10,7 @@ from lightning_njode.core import Tensors
 from lightning_njode.models.anchored.components.batched import kernel_parameters, run_members
 from lightning_njode.models.anchored.components.channel_heads import ChannelNetwork, table_units
 from lightning_njode.models.anchored.components.inputs import NetworkInputs
-from lightning_njode.models.anchored.components.neural import LARGEST_LOG_SCALE, NetworkOutputs
+from lightning_njode.models.anchored.components.neural import LARGEST_LOG_SCALE, Network, NetworkOutputs
 from lightning_njode.numerics import distributions
 
 LARGE_ERROR = 6.0  # in usual errors; beyond it the loss grows linearly
@@ -41,7 +42,7 @@ def mean_loss(networks: nn.ModuleList, batch: PairBatch, relative: bool = False)
             _loss_by_entry(own, batch, learns) for own, learns in zip(networks, batch.learns.T, strict=True)
         ]
         return torch.stack(by_member).mean()
-    members, change = list(networks), batch.change / batch.inputs.usual_errors
+    members, change = cast(list[Network], list(networks)), batch.change / batch.inputs.usual_errors
     weights = batch.weights * batch.learns.T[..., None]  # [members, N, D]
     if (parameters := kernel_parameters(members, batch.inputs)) is not None and not change.requires_grad:
         from lightning_njode.models.anchored.training import compiled  # which imports Numba
