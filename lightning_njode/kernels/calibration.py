@@ -103,11 +103,8 @@ def _fill_errors(job: Job, c: Any, n: int, d: int) -> None:
 @inlined
 def _to_least_spread(job: Job, c: Any, n: int, d: int) -> float:
     """A factor for the errors. No covariance is negative, so their diagonal mostly shows that it is 1."""
-    errors, least = (
-        job.errors[n, d],
-        job.least_scale[()] * lesser(job.naive_error[n, d], c.largest_naive_error),
-    )
-    variance = 0.0
+    least = job.least_scale[()] * lesser(job.naive_error[n, d], c.largest_naive_error)
+    errors, variance = job.errors[n, d], 0.0
     for i in range(len(errors) - 1):
         variance += (errors[i + 1] - errors[i]) ** 2 * job.covariances[i, i]
     if variance >= least**2 and variance >= c.least_std**2:

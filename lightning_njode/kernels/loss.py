@@ -38,8 +38,10 @@ def mean_loss(outputs: Tensor, change: Tensor, weights: Tensor, constants: Array
 class _Loss(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, outputs: Tensor, change: Tensor, weights: Tensor, constants: Array) -> Tensor:
-        given = [np.ascontiguousarray(x.detach().numpy(), np.float32) for x in (outputs, change, weights)]
-        job = _Job(constants, *given, gradients=np.empty_like(given[0]), losses=np.zeros(len(outputs)))
+        said, happened, weighed = (
+            np.ascontiguousarray(x.detach().numpy(), np.float32) for x in (outputs, change, weights)
+        )
+        job = _Job(constants, said, happened, weighed, np.empty_like(said), np.zeros(len(said)))
         _launch(job, 1)
         ctx.save_for_backward(torch.from_numpy(job.gradients))
         return outputs.new_tensor(job.losses.sum())

@@ -1,7 +1,7 @@
 """Growing extremely randomised regression trees (Geurts, Ernst and Wehenkel, 2006), and walking them.
 
-A tree is three rows of nodes, and its root is the first. A sample goes to a node's child, or to the next node after
-that if its `column` is at least the node's `number`. A leaf has the child 0, and its `number` is the forecast.
+Each node has a number and a link, which is `column * NODES + child`, and the root is the first. A sample goes to the
+child, or to the node after that if its column is at least the number. A leaf's link is 0, and its number the forecast.
 Shapes: T trees, N samples, F columns.
 """
 
@@ -18,6 +18,7 @@ from lightning_njode.kernels.threads import Launcher
 
 Array = np.ndarray
 
+NODES = 1024
 _LEAST_RANGE = 1e-3  # of a column in a node, so that no cut falls among rounding errors
 _AHEAD, _CACHE_LINE = 4, 16  # rows that are fetched before they are needed, and floats that come at once
 _ROWS_FOR_RANGES = 128  # of a node, which are in a random order
@@ -26,9 +27,8 @@ _SIDE_BY_SIDE = 16  # samples, whose walks hide each other's waits for memory
 
 
 class Trees(NamedTuple):
-    columns: Array  # [T, nodes] int16, like the next
-    children: Array
-    numbers: Array  # float32
+    links: Array  # [T, NODES] int32
+    numbers: Array  # [T, NODES] float32
 
 
 class Rules(NamedTuple):
@@ -73,7 +73,7 @@ def _growing() -> Callable[..., int]:
     sources = sources_checksum(__file__)
 
     def grow_share(job: _Growth, thread: int) -> int:
-        spans = np.empty((job.trees.numbers.shape[1], 2), np.int64)
+        spans = np.empty((NODES, 2), np.int64)
         scratch, state = np.empty((4, job.x.shape[1]), np.float32), np.empty(1, np.uint64)
         for tree in range(thread, len(job.samples), job.threads):
             state[0] = job.seed * len(job.samples) + tree
@@ -105,24 +105,27 @@ _grow, _walk = Launcher("growing", _growing), Launcher("walking", _walking)
 
 @inlined
 def _find_leaves(trees: Trees, tree: int, x: Array, nodes: Array) -> None:
-    columns, children, numbers = trees.columns[tree], trees.children[tree], trees.numbers[tree]
+    """It stays within the arrays, and ends, even if a damaged checkpoint has filled them."""
+    links, numbers = trees.links[tree], trees.numbers[tree]
+    size, last_node, last_column = np.uint64(NODES), np.uint64(NODES - 1), np.uint64(x.shape[1] - 1)
     for n in range(len(x)):
         nodes[n] = 0
-    moving = True
-    while moving:
+    for _ in range(NODES):
         moving = False
         for n in range(len(x)):
             node = nodes[n]
-            child = np.uint64(children[node])
-            following = child + np.uint64(x[n, np.uint64(columns[node])] >= numbers[node])
-            nodes[n] = following if child else node
-            moving |= child != 0
+            link = np.uint64(links[node])
+            beyond = x[n, min(link // size, last_column)] >= numbers[node]
+            nodes[n] = min(link % size + np.uint64(beyond), last_node) if link else node
+            moving |= link != 0
+        if not moving:
+            break
 
 
 @compiled
 def _grow_tree(job: _Growth, tree: int, spans: Array, scratch: Array, state: Array) -> None:
     """Level by level. `spans` holds where each node's samples begin and end."""
-    columns, children, numbers = job.trees.columns[tree], job.trees.children[tree], job.trees.numbers[tree]
+    links, numbers = job.trees.links[tree], job.trees.numbers[tree]
     y, node, count, depth, level_end = job.y[tree], 0, 1, 0, 1
     spans[0, 0], spans[0, 1] = 0, job.samples.shape[1]
     while node < count:
@@ -133,20 +136,16 @@ def _grow_tree(job: _Growth, tree: int, spans: Array, scratch: Array, state: Arr
         for row in rows:
             weight, total = weight + job.weights[row], total + job.weights[row] * y[row]
         mean, column = total / weight if weight > 0 else 0.0, -1
-        if weight >= 2 * job.rules.least_leaf and count + 2 <= len(numbers) and depth < job.rules.most_depth:
+        if weight >= 2 * job.rules.least_leaf and count + 2 <= NODES and depth < job.rules.most_depth:
             _draw_cuts(job.x, rows[:_ROWS_FOR_RANGES], scratch, state)
             column = _best_cut(job, y, rows, weight, mean, scratch, state)
         if column < 0:
-            columns[node], children[node], numbers[node] = 0, 0, mean
+            links[node], numbers[node] = 0, mean
         else:
-            columns[node], children[node], numbers[node] = column, count, scratch[0, column]
+            links[node], numbers[node] = column * NODES + count, scratch[0, column]
             middle = start + _partition(job.x, rows, column, numbers[node])
-            spans[count, 0], spans[count, 1], spans[count + 1, 0], spans[count + 1, 1] = (
-                start,
-                middle,
-                middle,
-                end,
-            )
+            spans[count, 0], spans[count, 1] = start, middle
+            spans[count + 1, 0], spans[count + 1, 1] = middle, end
             count += 2
         node += 1
 

@@ -16,10 +16,10 @@ def examples(count, seed):
     return x, np.where(x[:, 0] > 0.5, 2 * x[:, 1], np.abs(x[:, 2]))
 
 
-def grown(x, y, weights=None, nodes=NODES, depth=DEPTH):
-    result = trees.Trees(*(np.zeros((TREES, nodes), kind) for kind in ("i2", "i2", "f4")))
+def grown(x, y, weights=None, depth=DEPTH, least_leaf=LEAST_LEAF):
+    result = trees.Trees(*(np.zeros((TREES, NODES), kind) for kind in ("i4", "f4")))
     weights = np.ones(len(y), "f4") if weights is None else weights.astype("f4")
-    samples, rules = np.tile(np.arange(len(y)), (TREES, 1)), trees.Rules(float(LEAST_LEAF), depth, 0.5)
+    samples, rules = np.tile(np.arange(len(y)), (TREES, 1)), trees.Rules(float(least_leaf), depth, 0.5)
     trees.grow(result, x, np.tile(y.astype("f4"), (TREES, 1)), weights, samples, rules, 0)
     return result
 
@@ -39,29 +39,35 @@ def test_the_trees_are_as_accurate_as_scikit_learns():
 
 
 @pytest.mark.parametrize(
-    ("nodes", "depth", "most_leaves"), [(NODES, DEPTH, 125), (16, DEPTH, 8), (NODES, 2, 4)]
+    ("depth", "least_leaf", "most_leaves"), [(DEPTH, 16, 125), (DEPTH, 0.1, NODES // 2), (2, 16, 4)]
 )
-def test_a_leaf_is_the_weighted_mean_of_enough_samples(nodes, depth, most_leaves):
+def test_a_leaf_is_the_weighted_mean_of_enough_samples(depth, least_leaf, most_leaves):
     x, y = examples(2000, 0)
     weights = np.random.default_rng(1).choice([0, 0.5, 2.5], len(y))
-    leaves, leaf = np.unique(forecasts(grown(x, y, weights, nodes, depth), x, [3]), return_inverse=True)
+    leaves, leaf = np.unique(forecasts(grown(x, y, weights, depth, least_leaf), x, [3]), return_inverse=True)
     sizes = np.bincount(leaf, weights)
-    assert most_leaves / 2 <= len(leaves) <= most_leaves and sizes.min() >= LEAST_LEAF
+    assert most_leaves / 2 <= len(leaves) <= most_leaves and sizes.min() >= least_leaf
     np.testing.assert_allclose(leaves, np.bincount(leaf, weights * y) / sizes, atol=1e-5)
 
 
 def test_rounding_errors_are_not_cut():
     x, y = examples(500, 0)
-    assert not grown(1e-6 * x, y).children.any()
+    assert not grown(1e-6 * x, y).links.any()
 
 
 def test_torch_walks_the_same():
     (x, y), (later, _) = examples(3000, 0), examples(101, 1)
     forest, chosen = Forest(1, 1, wanted=True), torch.tensor([0, 4, 9])
-    for own, given in zip((forest.columns, forest.firsts, forest.numbers), grown(x, y), strict=True):
+    for own, given in zip((forest.links, forest.numbers), grown(x, y), strict=True):
         own[0, :TREES] = torch.from_numpy(given)
     found, expected = (
         walk(torch.from_numpy(later), 0, chosen) for walk in (forest._compiled_walk, forest._walk)
     )
     assert expected.std() > 0.3
     torch.testing.assert_close(found, expected)
+
+
+def test_a_walk_through_damaged_trees_ends_at_one_of_their_numbers():
+    links = np.random.default_rng(0).integers(-(2**31), 2**31, (1, NODES), np.int32)
+    numbers = np.arange(NODES, dtype="f4")[None] / NODES
+    assert np.isin(forecasts(trees.Trees(links, numbers), examples(50, 0)[0], [0]), numbers).all()

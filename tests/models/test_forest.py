@@ -67,7 +67,7 @@ def test_only_the_final_trees_see_the_test_set(model, tmp_path):
         own.components.forest for own in (model, fitted(table.assign(y=table.y - tested), tmp_path))
     )
     checked = first.own_trees(0, 1)
-    assert first.firsts[0, checked].any(1).all()
+    assert first.links[0, checked].any(1).all()
     assert torch.equal(first.numbers[0, checked], second.numbers[0, checked])
     assert not torch.equal(first.numbers[0, first.final_trees], second.numbers[0, first.final_trees])
 

@@ -185,10 +185,8 @@ class Components(nn.Module):
         channels = [channel for channel, flag in enumerate(flags) if flag]
         if not (channels and self.forest.wanted):
             return torch.zeros_like(ridge)
-        parts, compiled = (
-            zip(prepared.inputs, ridge.split(_PAIRS_AT_ONCE), strict=True),
-            self._may_compile(ridge),
-        )
+        parts = zip(prepared.inputs, ridge.split(_PAIRS_AT_ONCE), strict=True)
+        compiled = self._may_compile(ridge)
         return _joined([self.forest(*part, prepared.members, channels, compiled) for part in parts])
 
     def forecast(self, prepared: Prepared, schema: Schema, spread: bool) -> Forecast:

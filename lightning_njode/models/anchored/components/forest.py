@@ -11,7 +11,7 @@ from lightning_njode.models.anchored.components.inputs import NetworkInputs
 
 # A member's own trees give its held-out errors. Forecasts come from more, of the member that has seen the most.
 _OWN_TREES, _FINAL_TREES = 10, 60
-NODES, DEPTH = 1024, 24  # at most
+NODES, DEPTH = 1024, 24  # at most. The kernel fixes the first
 _MOST_CHANNELS = 16
 
 
@@ -19,8 +19,7 @@ class Forest(nn.Module):
     """A channel that has not `grown` forecasts no change. A table of many channels has no trees."""
 
     grown: Tensor  # [D] bool
-    columns: Tensor  # [D, trees, nodes], like the next two
-    firsts: Tensor  # each node's first child
+    links: Tensor  # [D, trees, nodes], like the next
     numbers: Tensor
 
     def __init__(self, channels: int, members: int, wanted: bool) -> None:
@@ -28,8 +27,7 @@ class Forest(nn.Module):
         self.members, self.wanted = members, wanted and channels <= _MOST_CHANNELS
         shape = channels, (members * _OWN_TREES + _FINAL_TREES) * self.wanted, NODES
         self.register_buffer("grown", torch.zeros(channels, dtype=torch.bool))
-        self.register_buffer("columns", torch.zeros(shape, dtype=torch.int16))
-        self.register_buffer("firsts", torch.zeros(shape, dtype=torch.int16))
+        self.register_buffer("links", torch.zeros(shape, dtype=torch.int32))
         self.register_buffer("numbers", torch.zeros(shape))
 
     def own_trees(self, *members: int) -> list[int]:
@@ -51,30 +49,26 @@ class Forest(nn.Module):
         x, change = features(inputs, ridge), torch.zeros_like(ridge)
         places = self.final_trees if len(members) == self.members else self.own_trees(*members)
         chosen = torch.tensor(places, device="cpu")
+        walk, usual = self._compiled_walk if compiled else self._walk, inputs.usual_errors
         for channel in channels:
-            walk = self._compiled_walk if compiled else self._walk
-            change[:, channel] = (
-                walk(x, channel, chosen) + ridge[:, channel] / inputs.usual_errors[:, channel] / 2
-            )
-        return change * inputs.usual_errors * self.grown
+            change[:, channel] = walk(x, channel, chosen) * usual[:, channel] + ridge[:, channel] / 2
+        return change * self.grown
 
     def _walk(self, x: Tensor, channel: int, chosen: Tensor) -> Tensor:
         """The `chosen` trees' mean, [N]."""
         chosen = chosen.to(x.device, non_blocking=True)
-        columns, firsts, numbers = (
-            own[channel, chosen].T for own in (self.columns, self.firsts, self.numbers)
-        )
+        links, numbers = self.links[channel, chosen].T.long(), self.numbers[channel, chosen].T
         nodes = torch.zeros(len(x), len(chosen), dtype=torch.long, device=x.device)
         for _ in range(DEPTH):
-            first = firsts.gather(0, nodes).long()
-            beyond = x.gather(1, columns.gather(0, nodes).long()) >= numbers.gather(0, nodes)
-            nodes = torch.where(first > 0, first + beyond, nodes)
+            link = links.gather(0, nodes)
+            beyond = x.gather(1, link // NODES) >= numbers.gather(0, nodes)
+            nodes = torch.where(link > 0, link % NODES + beyond, nodes)
         return numbers.gather(0, nodes).mean(1)
 
     def _compiled_walk(self, x: Tensor, channel: int, chosen: Tensor) -> Tensor:
         from lightning_njode.kernels import trees  # which imports Numba
 
-        own = trees.Trees(*(part.numpy()[channel] for part in (self.columns, self.firsts, self.numbers)))
+        own = trees.Trees(self.links.numpy()[channel], self.numbers.numpy()[channel])
         return torch.from_numpy(trees.mean_forecast(own, x.contiguous().numpy(), chosen.numpy()))
 
 

@@ -92,12 +92,13 @@ def _grow(forest: Forest, channel: int, member: int, places: list[int], own: _Ex
     rng, seed = np.random.default_rng([channel, member]), channel * len(own.ridges) + member
     samples = np.stack([rng.permutation(rows)[:_PAIRS_FOR_A_TREE] for _ in places])
     weights = own.weights / own.weights[own.folds.training].mean()
-    grown = trees.Trees(*(np.zeros((len(places), NODES), kind) for kind in (np.int16, np.int16, np.float32)))
+    grown = trees.Trees(*(np.zeros((len(places), NODES), kind) for kind in (np.int32, np.float32)))
     x, targets, weighed = (np.ascontiguousarray(part.numpy(), np.float32) for part in (own.x, y, weights))
     trees.grow(grown, x, targets, weighed, samples, trees.Rules(_LEAST_LEAF, DEPTH, _SHARE_OF_COLUMNS), seed)
-    columns, firsts, numbers = map(torch.from_numpy, grown)
-    forest.columns[channel, places] = own.columns[columns.long()].to(columns)
-    forest.firsts[channel, places], forest.numbers[channel, places] = firsts, numbers.to(forest.numbers)
+    links, numbers = map(torch.from_numpy, grown)
+    among_all = own.columns[links // NODES] * NODES + links % NODES
+    forest.links[channel, places] = among_all.where(links > 0, 0).to(links)
+    forest.numbers[channel, places] = numbers.to(forest.numbers)
 
 
 def _passes_trial(forest: Forest, channel: int, inputs: NetworkInputs, own: _Examples) -> bool:
