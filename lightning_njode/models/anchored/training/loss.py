@@ -1,12 +1,15 @@
 """The networks' training batches, and what they minimise."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from lightning_njode.core import Tensors
+from lightning_njode.kernels import records_of
 from lightning_njode.models.anchored.components.batched import kernel_parameters, run_members
 from lightning_njode.models.anchored.components.channel_heads import ChannelNetwork, table_units
 from lightning_njode.models.anchored.components.inputs import NetworkInputs
@@ -14,10 +17,10 @@ from lightning_njode.models.anchored.components.neural import LARGEST_LOG_SCALE,
 from lightning_njode.numerics import distributions
 
 LARGE_ERROR = 6.0  # in usual errors; beyond it the loss grows linearly
-LEAST_SCALE = 0.05  # in usual errors, so that no pair outweighs all others
-MOST_SCALE = 40.0  # beyond it the loss grows with the scale, which would otherwise be free to drift
-TAIL = 0.05
-SCALES_TO_TAIL = 1.6  # about the normal distribution's, so that a scale is near a standard deviation
+_LEAST_SCALE = 0.05  # in usual errors, so that no pair outweighs all others
+_MOST_SCALE = 40.0  # beyond it the loss grows with the scale, which would otherwise be free to drift
+_TAIL = 0.05
+_SCALES_TO_TAIL = 1.6  # about the normal distribution's, so that a scale is near a standard deviation
 
 
 @dataclass
@@ -45,9 +48,11 @@ def mean_loss(networks: nn.ModuleList, batch: PairBatch, relative: bool = False)
     members, change = cast(list[Network], list(networks)), batch.change / batch.inputs.usual_errors
     weights = batch.weights * batch.learns.T[..., None]  # [members, N, D]
     if (parameters := kernel_parameters(members, batch.inputs)) is not None and not change.requires_grad:
-        from lightning_njode.models.anchored.training import compiled  # which imports Numba
+        from lightning_njode.kernels import loss as kernel  # which imports Numba, like the next
+        from lightning_njode.models.anchored.components import compiled
 
-        return compiled.mean_loss(members, parameters, batch.inputs, change, weights, relative)
+        outputs = compiled.run(members, parameters, batch.inputs)
+        return kernel.mean_loss(outputs, change, weights, _kernel_constants(relative))
     losses = _losses(run_members(members, batch.inputs), change, weights, relative)
     return (losses.sum((1, 2)) / weights.count_nonzero((1, 2)).clamp(min=1)).mean()
 
@@ -60,7 +65,7 @@ def _loss_by_entry(network: nn.Module, batch: PairBatch, learns: Tensor) -> Tens
     entries = channel, pair = (batch.weights.T * learns).nonzero(as_tuple=True)
     outputs, unit = network(batch.inputs, entries), table_units(batch.inputs)[pair, channel]
     likely = _counting_scale(outputs.log_scales.detach()) * unit
-    weights = batch.weights[pair, channel] * unit**2 / (likely + LEAST_SCALE)
+    weights = batch.weights[pair, channel] * unit**2 / (likely + _LEAST_SCALE)
     change = (batch.change / batch.inputs.usual_errors)[pair, channel]
     return _losses(outputs, change, weights, relative=False).sum() / max(len(pair), 1)
 
@@ -72,17 +77,33 @@ def _losses(outputs: NetworkOutputs, change: Tensor, weights: Tensor, relative: 
     of_mean = nn.functional.huber_loss(
         errors / scale, torch.zeros_like(errors), reduction="none", delta=LARGE_ERROR
     )
-    ends = SCALES_TO_TAIL * _exp_then_linear(outputs.log_scales)
+    ends = _SCALES_TO_TAIL * _exp_then_linear(outputs.log_scales)
     outward = torch.stack([-errors, errors], -1).detach()
-    of_scales = (TAIL * ends + (outward - ends).relu()).sum(-1)
+    of_scales = (_TAIL * ends + (outward - ends).relu()).sum(-1)
     of_spread = of_scales + distributions.quantile_loss(outputs.quantiles, errors.detach())
     return weights * of_mean + weights.sqrt() * of_spread / scale
 
 
 def _counting_scale(log_scales: Tensor) -> Tensor:
-    return (log_scales.mean(-1).exp() + LEAST_SCALE).clamp(max=MOST_SCALE)
+    return (log_scales.mean(-1).exp() + _LEAST_SCALE).clamp(max=_MOST_SCALE)
 
 
 def _exp_then_linear(log_scales: Tensor) -> Tensor:
     """Unlike a clamp, it goes on drawing a huge scale back."""
     return log_scales.clamp(max=LARGEST_LOG_SCALE).exp() * (1 + (log_scales - LARGEST_LOG_SCALE).relu())
+
+
+@cache
+def _kernel_constants(relative: bool) -> np.ndarray:
+    constants = {
+        "relative": relative,
+        "large_error": LARGE_ERROR,
+        "least_scale": _LEAST_SCALE,
+        "most_scale": _MOST_SCALE,
+        "tail": _TAIL,
+        "scales_to_tail": _SCALES_TO_TAIL,
+        "largest_log_scale": LARGEST_LOG_SCALE,
+        "levels": distributions.LEVELS,
+        "pulls": distributions.pulls_at(torch.tensor(distributions.SCORES, device="cpu")).tolist(),
+    }
+    return records_of([constants], like=constants)
