@@ -1,7 +1,7 @@
 """The trees: a forest of extremely randomised ones for each channel, on the networks' features.
 
-Every other tree learns the change, and the rest learn what the regression has left of it. `kernels/trees.py` grows
-them, and says how they are stored.
+Every tree learns what the regression has left of the change, and every other one also the regression's own forecast,
+as far as that is `ordinary`. `kernels/trees.py` grows them, and says how they are stored.
 """
 
 import torch
@@ -13,6 +13,7 @@ from lightning_njode.models.anchored.components.inputs import NetworkInputs
 _OWN_TREES, _FINAL_TREES = 10, 60
 NODES, DEPTH = 1024, 24  # at most. The kernel fixes the first
 _MOST_CHANNELS = 16
+_ORDINARY = 3.0  # usual errors
 
 
 class Forest(nn.Module):
@@ -49,10 +50,11 @@ class Forest(nn.Module):
         x, change = features(inputs, ridge), torch.zeros_like(ridge)
         places = self.final_trees if len(members) == self.members else self.own_trees(*members)
         chosen = torch.tensor(places, device="cpu")
-        walk, usual = self._compiled_walk if compiled else self._walk, inputs.usual_errors
+        walk, base = self._compiled_walk if compiled else self._walk, ridge / inputs.usual_errors
+        base = base - ordinary(base) / 2
         for channel in channels:
-            change[:, channel] = walk(x, channel, chosen) * usual[:, channel] + ridge[:, channel] / 2
-        return change * self.grown
+            change[:, channel] = base[:, channel] + walk(x, channel, chosen)
+        return change * inputs.usual_errors * self.grown
 
     def _walk(self, x: Tensor, channel: int, chosen: Tensor) -> Tensor:
         """The `chosen` trees' mean, [N]."""
@@ -70,6 +72,11 @@ class Forest(nn.Module):
 
         own = trees.Trees(self.links.numpy()[channel], self.numbers.numpy()[channel])
         return torch.from_numpy(trees.mean_forecast(own, x.contiguous().numpy(), chosen.numpy()))
+
+
+def ordinary(ridge: Tensor) -> Tensor:
+    """A leaf is a mean of many pairs, and would water down a large effect that is rare, such as a holiday's."""
+    return ridge.clamp(-_ORDINARY, _ORDINARY)
 
 
 def features(inputs: NetworkInputs, ridge: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_njode.models.anchored.components.blend import Components
-from lightning_njode.models.anchored.components.forest import DEPTH, NODES, Forest, features
+from lightning_njode.models.anchored.components.forest import DEPTH, NODES, Forest, features, ordinary
 from lightning_njode.models.anchored.components.inputs import NetworkInputs
 from lightning_njode.models.anchored.features.pairs import Pairs
 from lightning_njode.models.anchored.training.folds import Folds
@@ -88,7 +88,7 @@ def _grow(forest: Forest, channel: int, member: int, places: list[int], own: _Ex
 
     ridge, rows = own.ridges[member], own.folds.learns[:, member].nonzero()[:, 0].numpy()
     own.x[:, -1], left = ridge, (own.change - ridge).clamp(-LARGE_ERROR, LARGE_ERROR)
-    y = torch.stack([ridge + left, left]).repeat(len(places) // 2, 1)
+    y = torch.stack([ordinary(ridge) + left, left]).repeat(len(places) // 2, 1)
     rng, seed = np.random.default_rng([channel, member]), channel * len(own.ridges) + member
     samples = np.stack([rng.permutation(rows)[:_PAIRS_FOR_A_TREE] for _ in places])
     weights = own.weights / own.weights[own.folds.training].mean()
