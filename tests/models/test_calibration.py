@@ -66,8 +66,8 @@ def test_the_trees_get_the_share_that_is_best_or_none():
     """They see what the rest miss, with an error of so many times its `size`. The best share is 1 / (1 + size^2)."""
     signal, missed, error = draws(3)
     given = signal + missed, signal, signal, torch.ones_like(signal)
-    fitted = (calibrated(*given, signal + missed + size * error)[0] for size in (0.5, 1, 2, 5))
-    assert [own.blend[0, 3].item() for own in fitted] == pytest.approx([0.6, 0.5, 0.2, 0], abs=0.02)
+    fitted = (calibrated(*given, signal + missed + size * error)[0] for size in (0.5, 1, 1.5, 2.5))
+    assert [own.blend[0, 3].item() for own in fitted] == pytest.approx([0.6, 0.5, 0.31, 0], abs=0.02)
 
 
 def test_a_large_tables_score_falls_while_its_networks_catch_up():

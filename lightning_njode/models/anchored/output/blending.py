@@ -22,7 +22,7 @@ _PRIOR_PAIRS = 50  # how many held-out pairs the prior is worth
 _LEAST_SCALE = 0.05  # of the usual one, so that no pair outweighs all others
 _LAG_WEIGHT = 0.3
 _PRIOR_OF_TREES, _TREES_DOUBT = 0.35, 0.12  # the mean and the standard deviation of their share
-_LEAST_TREES, _MOST_TREES = 0.1, 0.6  # a smaller share is not worth the time
+_LEAST_TREES, _MOST_TREES = 0.2, 0.6  # a smaller share means that held-out errors speak against them
 _VALUES_IN_ONE_BY_TIME = 5  # since neighbouring times, and series at one time, err alike
 
 
