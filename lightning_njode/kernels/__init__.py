@@ -3,6 +3,6 @@
 Each kernel has a definition in torch, in `models`, and property tests hold the two together.
 """
 
-from lightning_njode.kernels.constants import records_of
+from lightning_njode.kernels.constants import NODES, records_of
 
-__all__ = ["records_of"]
+__all__ = ["NODES", "records_of"]

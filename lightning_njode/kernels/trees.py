@@ -12,13 +12,13 @@ import numpy as np
 import torch
 
 from lightning_njode.kernels.caching import sources_checksum
+from lightning_njode.kernels.constants import NODES
 from lightning_njode.kernels.scalars import greater, lesser
 from lightning_njode.kernels.simd import address, compiled, inlined, prefetch
 from lightning_njode.kernels.threads import Launcher
 
 Array = np.ndarray
 
-NODES = 1024
 _LEAST_RANGE = 1e-3  # of a column in a node, so that no cut falls among rounding errors
 _AHEAD, _CACHE_LINE = 4, 16  # rows that are fetched before they are needed, and floats that come at once
 _ROWS_FOR_RANGES = 128  # of a node, which are in a random order

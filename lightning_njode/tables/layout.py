@@ -176,12 +176,6 @@ class Layout:
     def outcome_columns(self) -> list[str]:
         return list(filter(None, (self.label_column, self.event_column, self.event_time_column)))
 
-    def changed(self, **options: Any) -> "Layout":
-        """`dataclasses.replace`, which takes ten times as long for so many fields."""
-        layout = object.__new__(type(self))
-        vars(layout).update(vars(self), **options)
-        return layout
-
     def with_outcomes_of(self, other: "Layout | None") -> "Layout":
         """A checkpoint keeps no outcome's columns, so that a history need not have them and is not read for them."""
         names = ("label_column", "event_column", "event_time_column")
@@ -192,7 +186,7 @@ class Layout:
         given: dict[str, Any] = {
             name: value for name, value in (vars(format) if format else {}).items() if value is not None
         }
-        return self.changed(format=replace(self.format, **given)) if given else self
+        return replace(self, format=replace(self.format, **given)) if given else self
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)

@@ -107,7 +107,7 @@ def records_of(cells: Cells, layout: Layout) -> tuple[Cells, Layout]:
     if len(layout.time_column) == 1:
         cells = with_dates_stacked(cells, layout.time_column[0], layout.value_columns)
         free = [name for name in cells.stacked[1:] if not among(name, layout.other_columns)]
-        layout = layout.changed(value_columns=layout.value_columns or free)
+        layout = replace(layout, value_columns=layout.value_columns or free)
     if layout.nonmem is None:
         layout = replace(layout, nonmem=dosing.is_dosing(layout, cells))
     if layout.dosing or (layout.nonmem and layout.training):

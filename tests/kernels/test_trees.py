@@ -5,8 +5,8 @@ import pytest
 import torch
 from sklearn.ensemble import ExtraTreesRegressor
 
-from lightning_njode.kernels import trees
-from lightning_njode.models.anchored.components.forest import DEPTH, NODES, Forest
+from lightning_njode.kernels import NODES, trees
+from lightning_njode.models.anchored.components.forest import DEPTH, Forest
 
 TREES, LEAST_LEAF = 10, 16
 

@@ -66,7 +66,11 @@ class Findings:
     @property
     def any_reversed(self) -> bool:
         """Whether a later row has changed the verdict on any value."""
-        return bool(np.count_nonzero(self.columns["at_once"] != self.columns["wrong"]))
+        return bool(np.count_nonzero(self._is_reversed))
+
+    @property
+    def _is_reversed(self) -> np.ndarray:
+        return self.columns["at_once"] != self.columns["wrong"]
 
     def unsettled(self, batch: Batch, cuts: Tensor) -> Tensor:
         """Which of `cuts` [B, Q] fall between a value's arrival and the reversal of the verdict on it."""
@@ -86,10 +90,10 @@ class Findings:
 
     def _reversed(self, batch: Batch) -> Iterator[tuple[int, Any]]:
         assert batch.ids is not None
-        chosen = self.columns["at_once"] != self.columns["wrong"]
-        if chosen.any():
+        if self.any_reversed:
             places = {series: place for place, series in enumerate(batch.ids.tolist())}
-            for found in self._frame(chosen & np.isin(self.columns["series"], list(places))).itertuples():
+            chosen = self._is_reversed & np.isin(self.columns["series"], list(places))
+            for found in self._frame(chosen).itertuples():
                 yield places[found.series], found
 
     def _frame(self, chosen: np.ndarray) -> pd.DataFrame:

@@ -1,5 +1,5 @@
 """The default model: it forecasts the change from the last value, in each series' own unit.
 
-Start at `model.py`. A forecast passes through `features/`, `components/` and `output/`, in that order, and
-`training/` fits them. `ensemble.py` averages several members, and `migration.py` opens older checkpoints.
+Start at `forecaster.py`. A forecast passes through `features/`, `components/` and `output/`, in that order. `model.py`
+has `training/` fit them, `ensemble.py` averages several members, and `migration.py` opens older checkpoints.
 """

@@ -41,9 +41,8 @@ def migrate_format_2(checkpoint: dict[str, Any], unfitted: dict[str, Tensor]) ->
             added = {name: tensor for name, tensor in unfitted.items() if name.startswith(_ADDED)}
             checkpoint[key] = added | renamed
             blend = checkpoint[key][_BLEND]  # in which the trees had no place
-            checkpoint[key][_BLEND] = nn.functional.pad(
-                blend, (0, unfitted[_BLEND].shape[1] - blend.shape[1])
-            )
+            missing = unfitted[_BLEND].shape[1] - blend.shape[1]
+            checkpoint[key][_BLEND] = nn.functional.pad(blend, (0, missing))
 
 
 def _renamed(name: str) -> str:

@@ -201,7 +201,7 @@ def check_times(times: Tensor, queries: Tensor | None) -> None:
             queries.dtype == torch.float64 and queries.ndim == 2 and len(queries) == len(times),
             f"Query times must be float64 [{len(times)}, Q]; got {queries.dtype} {list(queries.shape)}.",
         )
-        require(not queries.numel() or all_finite(queries), "Query times must be finite.")
+        require(all_finite(queries), "Query times must be finite.")
 
 
 def _delay_context(batch: Batch, withheld: Tensor) -> Batch:

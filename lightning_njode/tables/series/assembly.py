@@ -43,7 +43,8 @@ def assemble(
             static["context"] = torch.tensor(context)
         else:
             columns["context"] = context
-    layout = layout.changed(
+    layout = replace(
+        layout,
         levels=levels | known_levels,
         dates=clock.dates,
         zone=clock.zone,

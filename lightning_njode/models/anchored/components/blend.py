@@ -131,10 +131,10 @@ class Components(nn.Module):
         return (
             tuple(map(type, parts)) == (Persistence, Limits, Standardiser, Ridge, MeanCurve)
             and all(map(unhooked, parts))
-            and self._may_compile(pairs.past_terms.values)
+            and self.may_compile(pairs.past_terms.values)
         )
 
-    def _may_compile(self, given: Tensor) -> bool:
+    def may_compile(self, given: Tensor) -> bool:
         return (
             getattr(self.networks[0], "compiled", False)
             and self.standardiser.robust
@@ -186,7 +186,7 @@ class Components(nn.Module):
         if not (channels and self.forest.wanted):
             return torch.zeros_like(ridge)
         parts = zip(prepared.inputs, ridge.split(_PAIRS_AT_ONCE), strict=True)
-        compiled = self._may_compile(ridge)
+        compiled = self.may_compile(ridge)
         return _joined([self.forest(*part, prepared.members, channels, compiled) for part in parts])
 
     def forecast(self, prepared: Prepared, schema: Schema, spread: bool) -> Forecast:
@@ -203,7 +203,7 @@ class Components(nn.Module):
         if (
             type(calibration) is Calibration
             and unhooked(calibration)
-            and self._may_compile(predictions.quantiles)
+            and self.may_compile(predictions.quantiles)
         ):
             from lightning_njode.models.anchored.output import compiled  # which imports Numba
 

@@ -7,11 +7,12 @@ as far as that is `ordinary`. `kernels/trees.py` grows them, and says how they a
 import torch
 from torch import Tensor, nn
 
+from lightning_njode.kernels import NODES
 from lightning_njode.models.anchored.components.inputs import NetworkInputs
 
 # A member's own trees give its held-out errors. Forecasts come from more, of the member that has seen the most.
 _OWN_TREES, _FINAL_TREES = 10, 60
-NODES, DEPTH = 1024, 24  # at most. The kernel fixes the first
+DEPTH = 24  # at most
 _MOST_CHANNELS = 16
 _ORDINARY = 3.0  # usual errors
 

@@ -101,9 +101,8 @@ class Jumps:
         noise = noise.clamp(*DEAD_ZONE)
         share = (((away - home) / (size - home) - noise) / (1 - 2 * noise)).nan_to_num(0, 0, 0)
         began = since("jumped at", self._place, self.jumped, -torch.inf)
-        share = self._running.least_since("share", share.clamp(0, 1) * ~returns, self._fed, self.jumped)[
-            :, 1:
-        ]
+        share = share.clamp(0, 1) * ~returns
+        share = self._running.least_since("share", share, self._fed, self.jumped)[:, 1:]
         ended = self._earlier("ended at", self._place, self._fed & (share == 0), -torch.inf)
         ongoing = self._fed & (began > ended) & (self._place - began <= EPISODE)
         standing = size * share

@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_njode.kernels import NODES
 from lightning_njode.models.anchored.components.blend import Components
-from lightning_njode.models.anchored.components.forest import DEPTH, NODES, Forest, features, ordinary
+from lightning_njode.models.anchored.components.forest import DEPTH, Forest, features, ordinary
 from lightning_njode.models.anchored.components.inputs import NetworkInputs
 from lightning_njode.models.anchored.features.pairs import Pairs
 from lightning_njode.models.anchored.training.folds import Folds
@@ -57,17 +58,18 @@ def grow_forest(components: Components, pairs: Pairs, batch: PairBatch, folds: F
             weights=weights[rows, channel],
             folds=folds[rows],
         )
-        _grow_channel(components.forest, channel, own, None if small else batch.inputs)
+        _grow_channel(components, channel, own, None if small else batch.inputs)
 
 
-def _grow_channel(forest: Forest, channel: int, own: _Examples, trial: NetworkInputs | None) -> None:
+def _grow_channel(components: Components, channel: int, own: _Examples, trial: NetworkInputs | None) -> None:
     """Each member that holds something out has trees of its own, unless it is the only one."""
+    forest = components.forest
     last = forest.members - 1
     plan = [(i, forest.own_trees(i)) for i in range(last) if not own.folds.learns[:, i].all()]
     first, *others = [*plan, (last, forest.final_trees)]
     _grow(forest, channel, *first, own)
     forest.grown[channel] = True
-    if trial is not None and not _passes_trial(forest, channel, trial, own):
+    if trial is not None and not _passes_trial(components, channel, trial, own):
         forest.grown[channel] = False
         return
     for member, places in others:
@@ -101,11 +103,11 @@ def _grow(forest: Forest, channel: int, member: int, places: list[int], own: _Ex
     forest.numbers[channel, places] = numbers.to(forest.numbers)
 
 
-def _passes_trial(forest: Forest, channel: int, inputs: NetworkInputs, own: _Examples) -> bool:
+def _passes_trial(components: Components, channel: int, inputs: NetworkInputs, own: _Examples) -> bool:
     checked = own.folds.checks[:, 0]
     inputs, ridge, change = inputs[own.rows[checked]], own.ridges[0, checked], own.change[checked]
     usual = inputs.usual_errors
-    said = forest(inputs, ridge[:, None] * usual, [0], [channel], compiled=usual.dtype is torch.float32)
+    said = components.forest(inputs, ridge[:, None] * usual, [0], [channel], components.may_compile(usual))
     with_trees = ridge.lerp((said / usual)[:, channel], _TRIAL_SHARE)
     before, after = (own.weights[checked] @ (change - forecast).abs() for forecast in (ridge, with_trees))
     return bool(after < (1 - _LEAST_GAIN) * before)
