@@ -5,11 +5,12 @@ from typing import NamedTuple, cast
 
 import torch
 
-from lightning_njode.core import SeriesSet, Targets, require, side_by_side
+from lightning_njode.core import SeriesSet, Targets, require
 from lightning_njode.models.anchored.components.blend import Components, Prepared
 from lightning_njode.models.anchored.components.neural import Member
 from lightning_njode.models.anchored.features.settings import Settings
 from lightning_njode.models.anchored.horizon import usual_gap
+from lightning_njode.models.anchored.training.comparability import are_comparable
 from lightning_njode.models.anchored.training.direct_fit import as_batch, fit_directly
 from lightning_njode.models.anchored.training.folds import FoldPlan, everything, is_by_time, parts_of
 from lightning_njode.models.anchored.training.held_out import HeldOut
@@ -20,8 +21,6 @@ from lightning_njode.models.anchored.training.pool import Pool
 
 _FEW_SERIES, _FEW_ROWS = 200, 20_000  # more of either guard against memorising as noise does
 _BATCHES_BY_CHANNEL = 2  # in one, since few of its pairs measure any one channel
-# Series that share so long a stretch of dates also share its shocks, which the networks would take for effects of age.
-_HORIZONS_OF_A_CALENDAR = 4
 _ROWS_FOR_A_PAIR = 2  # that are scanned for a later sample
 
 
@@ -60,9 +59,7 @@ def start_fit(
         "The training or the validation set has no two measurements within the horizon. Lengthen it, or give "
         "more data.",
     )
-    comparable = not by_time and not (
-        schema.dates and side_by_side(data, _HORIZONS_OF_A_CALENDAR * settings.horizon)
-    )
+    comparable = not by_time and are_comparable(data, settings)
     components.time_scales.copy_(torch.tensor([settings.horizon, usual_gap(schema)]))
     rows = int(data.history.lengths.sum())
     pairs = fit_directly(components, found, folds, schema, comparable, rows <= _FEW_ROWS, first_time)
