@@ -47,6 +47,19 @@ def test_a_profile_holds_the_faded_sum_of_each_bin():
             assert totals[channel].item() == pytest.approx(expected.item(), abs=1e-6)
 
 
+@pytest.mark.parametrize("fast", [True, False])
+def test_relative_errors_tell_noise_from_a_random_walk(fast):
+    """White noise steps by sqrt(2) deviations. A walk lies 1 / sqrt(1 - 0.75^2) steps from its mean of four."""
+    noise = torch.randn(200, 300, 1, generator=torch.Generator().manual_seed(0))
+    values, times = torch.cat([noise, noise.cumsum(1)], -1), torch.arange(300.0).double().expand(200, -1)
+    model = AnchoredPDNJODE(fast=fast).bind(Schema((Variable("noise"), Variable("walk"))))
+    summaries = model._summarise(Batch(times, values, torch.ones_like(values, dtype=torch.bool)))
+    pairs = summaries.pairs(times[:, -1:] + 1, times[:, -1:], torch.ones(200, 1, dtype=torch.bool))
+    _, mean_of_4, mean_of_all = pairs.volatility.named("relative error").mean(0).exp().T
+    assert mean_of_all[0].item() == pytest.approx(0.5**0.5, rel=0.05)
+    assert mean_of_4[1].item() == pytest.approx((1 - 0.75**2) ** -0.5, rel=0.05)
+
+
 def test_reservoirs_follow_the_closed_form():
     batch = random_batch(series=1).map(lambda x: x.double() if x.is_floating_point() else x)
     batch.control[:], batch.dose[:] = torch.nan, 0

@@ -9,7 +9,7 @@ from lightning_njode.kernels.simd import address, inlined
 from lightning_njode.kernels.summaries.primitives import Array, Record
 from lightning_njode.kernels.summaries.records import FORECASTS, LASTING, READINGS, VALUE
 from lightning_njode.kernels.summaries.regular import restored
-from lightning_njode.kernels.summaries.simple import mix_forecasts
+from lightning_njode.kernels.summaries.simple import mix_forecasts, relative_errors
 
 # The fields of `Pairs` that hold one number for each channel, in the order in which `read_channel` gives them.
 NUMBERS = (
@@ -74,7 +74,8 @@ def read_channel(
 
     if not again:
         _past_terms(s, c, unit, terms.past)
-        _volatility(s, c, own_scale, terms.volatility)
+        place = _volatility(s, c, own_scale, terms.volatility)
+        relative_errors(s, own.profiles, own.resolutions, c, terms.volatility[place:])
         _sampling(s, c, asked.origin, terms.sampling)
     place = _seasonal_terms(own, unit, terms.ahead)
     place += _covariate_terms(own, c, asked.planned, table_step, s.last + simple * unit, terms.ahead[place:])
@@ -122,10 +123,13 @@ def _past_terms(s: Record, c: Record, unit: float, terms: Array) -> None:
 
 
 @inlined
-def _volatility(s: Record, c: Record, own_scale: float, terms: Array) -> None:
-    for i in range(len(terms) - 1):
+def _volatility(s: Record, c: Record, own_scale: float, terms: Array) -> int:
+    """Returns their number."""
+    spans = len(s.step_sizes) - 1
+    for i in range(spans):
         terms[i] = math.log(s.step_sizes[i] / own_scale + c.calm) if s.count > 1 else 0.0
-    terms[-1] = math.log(own_scale)
+    terms[spans] = math.log(own_scale)
+    return spans + 1
 
 
 @inlined

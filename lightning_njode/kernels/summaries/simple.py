@@ -1,4 +1,4 @@
-"""`NaiveForecasts.at`: the simple forecasts' mean, weighted by their likely errors. All is in the pair's unit."""
+"""What `NaiveForecasts` reads off: their mean, weighted by their likely errors, and their relative errors."""
 
 import math
 
@@ -14,7 +14,7 @@ Sums = tuple[float, float, float]  # of the weights, and of the weighted changes
 def mix_forecasts(
     s: Record, profiles: Array, resolutions: Array, c: Record, lead: float, unit: float
 ) -> tuple[float, float, float]:
-    """Returns the change, its likely error, and `new_pattern`."""
+    """Returns the change and its likely error, in the pair's unit, and `new_pattern`."""
     drifts, to_unit = len(c.drift_places), s.expected_step / unit
     gap = s.gaps[c.drift_places[drifts - 1]]
     steps_ahead = greater(lead / gap, 1.0) if gap > 0 else 1.0
@@ -49,6 +49,28 @@ def mix_forecasts(
             new_pattern = greater(new_pattern, math.log(drifting / repeating))
     weight, change, error = sums
     return change / weight, error / weight, new_pattern
+
+
+@inlined
+def relative_errors(s: Record, profiles: Array, resolutions: Array, c: Record, terms: Array) -> None:
+    slowest_drift, place = len(c.drift_places) - 1, 0
+    walk = s.errors[slowest_drift, 1] + c.least_error
+    for forecast in range(len(s.errors)):
+        if forecast != slowest_drift:
+            terms[place] = _relative_error(s, forecast, c, walk)
+            place += 1
+    for i in range(len(profiles)):
+        for forecast in range(resolutions[i].forecasts):
+            terms[place] = _relative_error(profiles[i], forecast, c, walk)
+            place += 1
+
+
+@inlined
+def _relative_error(owner: Record, forecast: int, c: Record, walk: float) -> float:
+    tries, ratio = owner.tries[forecast], (owner.errors[forecast, 1] + c.least_error) / walk
+    return (
+        clamp(math.log(ratio), -c.most_relative_error, c.most_relative_error) * tries / (tries + c.few_tries)
+    )
 
 
 @inlined

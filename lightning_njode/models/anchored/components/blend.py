@@ -149,11 +149,8 @@ class Components(nn.Module):
         """The simple forecasts know nothing of covariates, nor of a second season."""
         terms = pairs.ahead_terms
         explained = terms.named("longer season").abs().sum(-1)
-        if own := terms.positions("covariate"):
-            without = terms.map(
-                lambda values: values.index_fill(-1, torch.tensor(own, device=values.device), 0)
-            )
-            effect = self.ridge(pairs) - self.ridge(replace(pairs, ahead_terms=without))
+        if "covariate" in terms.names:
+            effect = self.ridge(pairs) - self.ridge(replace(pairs, ahead_terms=terms.filled(0, "covariate")))
             explained = explained + effect[members].mean(0).abs()
         return _ALLOWANCE * explained
 

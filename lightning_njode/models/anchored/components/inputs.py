@@ -1,6 +1,6 @@
 """What the networks are given: a pair's features, standardised."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -77,12 +77,16 @@ class Standardiser(nn.Module):
         self.term_scales[:] = _terms(pairs).square().mean(0).sqrt().clamp(min=_LEAST_SCALE)
         self._fit_growth(_log_leads(pairs)[: len(errors)], errors.abs() * mask, mask)
 
-    def withhold(self, pairs: Pairs, name: str) -> None:
-        """From now on, the terms ahead that have this `name` are zero, also as features."""
-        _, channels, count = pairs.ahead_terms.values.shape
-        own = torch.tensor(pairs.ahead_terms.positions(name), dtype=torch.long)
-        self.term_scales[:, own - count] = torch.inf
-        columns = (self.origin_size + count * torch.arange(channels)[:, None] + own).flatten()
+    def withhold(self, pairs: Pairs, *names: str) -> None:
+        """From now on, the terms ahead and the volatilities that have these `names` are zero."""
+        pair = pairs[:1]
+        pair = replace(  # the NaNs show where they end up
+            pair,
+            ahead_terms=pair.ahead_terms.filled(torch.nan, *names),
+            volatility=pair.volatility.filled(torch.nan, *names),
+        )
+        self.term_scales[_terms(pair)[0].isnan()] = torch.inf
+        columns = torch.cat(list(self._features(pair).values()), 1)[0].isnan()
         self.ranges[:, columns] = self.ranges.new_tensor([0, 1, 0, 0])[:, None]
 
     def _fit_growth(self, leads: Tensor, errors: Tensor, mask: Tensor) -> None:

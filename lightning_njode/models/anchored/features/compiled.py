@@ -11,7 +11,7 @@ from torch import Tensor
 from lightning_njode.kernels import summaries as kernel
 from lightning_njode.models.anchored.features.kernel_tables import LAYOUTS, tables_of
 from lightning_njode.models.anchored.features.levels import LEVEL_SPANS, STEP_SPANS
-from lightning_njode.models.anchored.features.naive import DIFFERENCE_SPANS
+from lightning_njode.models.anchored.features.naive import DIFFERENCE_SPANS, DRIFT_SPANS, MEAN_SPANS
 from lightning_njode.models.anchored.features.pairs import Columns, Ends, Pairs
 from lightning_njode.models.anchored.features.running import At
 from lightning_njode.models.anchored.features.scan import BASELINE_SPANS, RegularAt, Rows
@@ -152,10 +152,12 @@ def _column_names(seasons: int, forecasts: tuple[int, ...], covariates: int) -> 
         "shift": 1,
     }
     levels, slopes = (f"level {span}" for span in LEVEL_SPANS), (f"slope {span}" for span in STEP_SPANS)
+    step_sizes = (f"step size {span}" for span in STEP_SPANS[:-1])
+    compared = len(DRIFT_SPANS) - 1 + len(MEAN_SPANS) + sum(forecasts)
     return {
         "past_terms": (*levels, "step", "previous step", *slopes),
         "ahead_terms": tuple(name for name, count in ahead.items() for _ in range(count)),
-        "volatility": (*(f"step size {span}" for span in STEP_SPANS[:-1]), "own scale"),
+        "volatility": (*step_sizes, "own scale", *["relative error"] * compared),
         "sampling": ("1 / count", "wait", "gap 1", "gap 3"),
     }
 

@@ -73,13 +73,13 @@ class Levels:
             terms[f"slope {span}"] = steps[at] / (self.gaps[span][at] / self.usual_gap + LEAST_GAP)
         return Columns.of((name, soft_clip(term / unit, TERM_LIMIT)) for name, term in terms.items())
 
-    def volatility(self, at: At) -> Columns:
+    def volatility(self, at: At) -> list[tuple[str, Tensor]]:
         own_scale, moved = self.own_scale(at), self.count[at] > 1
         recent = [
             (f"step size {span}", (size[at] / own_scale + CALM).log() * moved)
             for span, size in self.step_sizes.items()
         ]
-        return Columns.of([*recent, ("own scale", own_scale.log())])
+        return [*recent, ("own scale", own_scale.log())]
 
     def sampling(self, at: At, origin: Tensor) -> Columns:
         waits = {

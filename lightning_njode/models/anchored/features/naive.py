@@ -30,6 +30,9 @@ DOUBT = 2.0  # units. After n errors, this over n is added to their size, since 
 SHARPNESS = 4  # a forecast's weight is its error to the power of minus this
 ENOUGH = 0.25  # the least share of a time that must lie in bins with a value
 UNTRIED = 1e3  # units, the error of a forecast that cannot be made
+LEAST_ERROR = 0.05  # expected steps, which are added to two errors before they are compared
+MOST_RELATIVE_ERROR = 3.0  # a logarithm
+FEW_TRIES = 3.0  # after which a relative error counts half
 
 
 class Naive(NamedTuple):
@@ -87,6 +90,20 @@ class NaiveForecasts:
             difference = (step - change)[..., None]
             averages = running.averages(f"differences {period}", difference, given & known, DIFFERENCE_SPANS)
             self.differences.append(averages.squeeze(-2))
+
+    def relative_errors(self, at: At) -> Tensor:
+        """The logarithm of each other forecast's lasting error over the slowest drift's, [N, D, forecasts].
+
+        They show what kind of series this is: whether it wanders or returns to a mean, and how strong its seasons are.
+        """
+        *drifts, walk = self.drift_records.values()
+        seasonal = [record for records in self.seasonal_records for record in records.values()]
+        columns = []
+        for record in (*drifts, *self.mean_records.values(), *seasonal):
+            ratio = (record.lasting[at] + LEAST_ERROR) / (walk.lasting[at] + LEAST_ERROR)
+            trust = record.tries[at] / (record.tries[at] + FEW_TRIES)
+            columns.append(trust * ratio.log().clamp(-MOST_RELATIVE_ERROR, MOST_RELATIVE_ERROR))
+        return torch.stack(columns, -1)
 
     def at(self, at: At, later: Tensor, unit: Tensor) -> Naive:
         levels = self.levels

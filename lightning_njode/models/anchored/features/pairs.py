@@ -33,6 +33,10 @@ class Columns(Tensors):
     def positions(self, *names: str) -> list[int]:
         return [i for i, name in enumerate(self.names) if name in names]
 
+    def filled(self, value: float, *names: str) -> "Columns":
+        places = torch.tensor(self.positions(*names), dtype=torch.long, device=self.values.device)
+        return Columns(self.values.index_fill(-1, places, value), self.names)
+
     def one(self, name: str) -> Tensor:
         """[N, D]."""
         return self.values[..., self.names.index(name)]
@@ -69,7 +73,7 @@ class Pairs(Tensors):
     channel_lead: Tensor  # [N, D], the same from each channel's last value
     past_terms: Columns  # averages minus the last value, steps and slopes
     ahead_terms: Columns  # how seasons and covariates differ at the later time from the past
-    volatility: Columns  # logarithms of the steps' sizes
+    volatility: Columns  # logarithms of the sizes of the steps, and of the simple forecasts' errors
     sampling: Columns  # how many values there have been, and how far apart
     recent: Tensor  # [N, rows, D], the latest rows minus the last value, in the unit; NaN where not measured
     recent_ago: Tensor  # [N, rows], from each of them to the origin, in horizons

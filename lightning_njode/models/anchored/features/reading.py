@@ -30,7 +30,9 @@ def read_pairs(scan: Scan, at: At, later: Tensor, planned: Tensor) -> Pairs:
     ahead_terms = _seasonal_terms(scan, at, later, unit)
     ahead_terms += _covariate_terms(scan, at, planned, table_step, level + naive.change * unit)
     ahead_terms = [(name, soft_clip(term, AHEAD_LIMIT)) for name, term in ahead_terms]
+    volatility = levels.volatility(at)
     if settings.robust:
+        volatility += [("relative error", scan.naive.relative_errors(at))]
         ahead_terms += [("simple", soft_clip(naive.change, AHEAD_LIMIT))]
         ahead_terms += [("seasonal simple", soft_clip(x, AHEAD_LIMIT)) for x in naive.seasonal]
         ahead_terms += [("seasonal difference", soft_clip(x, AHEAD_LIMIT)) for x in naive.differences]
@@ -57,7 +59,7 @@ def read_pairs(scan: Scan, at: At, later: Tensor, planned: Tensor) -> Pairs:
         channel_lead=narrow((later[:, None] - levels.measured_at[at]) / settings.horizon).nan_to_num(1.0),
         past_terms=levels.terms(at, unit).map(narrow),
         ahead_terms=Columns.of(ahead_terms).map(narrow),
-        volatility=levels.volatility(at).map(narrow),
+        volatility=Columns.of(volatility).map(narrow),
         sampling=levels.sampling(at, origin).map(narrow),
         recent=narrow((recent_values - level[:, None]) / unit[:, None]),
         recent_ago=narrow((origin[:, None] - recent_times[..., 0]) / settings.horizon).nan_to_num(),

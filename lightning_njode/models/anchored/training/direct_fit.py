@@ -67,7 +67,7 @@ def fit_directly(
             errors = (happened - ridge.first_member(sample)) * weights[rows].sqrt()
             components.standardiser.fit(pairs[training], errors, measured, comparable)
             if small:  # networks would learn their noise by heart, and the regression has them
-                components.standardiser.withhold(pairs, "seasonal difference")
+                components.standardiser.withhold(pairs, "seasonal difference", "relative error")
         batch = PairBatch(components.for_training(found.pairs)[1], change, weights, folds.learns)
         grow_forest(components, pairs, batch, folds, small)
         return batch
