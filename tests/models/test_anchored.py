@@ -22,6 +22,7 @@ from lightning_njode.models.anchored.components.ridge import solve
 from lightning_njode.models.anchored.features.covariates import Covariates
 from lightning_njode.models.anchored.features.profiles import Profile
 from lightning_njode.models.anchored.features.running import Running
+from lightning_njode.models.anchored.features.summaries import example_pair
 from lightning_njode.models.anchored.output.description import describe
 from lightning_njode.models.anchored.training.folds import Folds, make_folds
 from lightning_njode.models.anchored.training.loss import _losses
@@ -58,6 +59,27 @@ def test_relative_errors_tell_noise_from_a_random_walk(fast):
     _, mean_of_4, mean_of_all = pairs.volatility.named("relative error").mean(0).exp().T
     assert mean_of_all[0].item() == pytest.approx(0.5**0.5, rel=0.05)
     assert mean_of_4[1].item() == pytest.approx((1 - 0.75**2) ** -0.5, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("field", "name", "seen"),
+    [
+        ("volatility", "relative error", False),
+        ("ahead_terms", "seasonal difference", False),
+        ("volatility", "own scale", True),
+        ("ahead_terms", "seasonal simple", True),
+    ],
+)
+def test_the_networks_see_nothing_of_what_is_withheld(field, name, seen):
+    model = AnchoredPDNJODE().bind(Schema((Variable("a"), Variable("b")), seasons=(Season(7.0, 7),)))
+    pair, standardiser = example_pair(model._settings), model.components.standardiser
+    standardiser.withhold(pair, "seasonal difference", "relative error")
+    other = replace(pair, **{field: getattr(pair, field).filled(2.0, name)})
+    first, second = (
+        torch.cat([own.origin, own.later, own.terms.flatten(1)], 1)
+        for own in map(standardiser, (pair, other))
+    )
+    assert torch.equal(first, second) != seen
 
 
 def test_reservoirs_follow_the_closed_form():
