@@ -112,10 +112,10 @@ def _simulate(
     require_finite(marginals, _entries(model, asked).to(model.device))
     chain = _Chain(model, batch, times[:, 0], drawn)
     fresh = asked["times"].diff(prepend=asked["times"].new_full((len(batch), 1), -torch.inf)) > 0
-    scores = []
+    scores, strata = [], _strata((len(batch), drawn, len(model.schema.channels)), noise.generator)
     for query, (time, new) in enumerate(zip(times.T, fresh.to(model.device).T, strict=True)):
         z, rows = noise.draw(time), chain.rows_until(time)
-        scores.append(_scores(chain.draw(rows, time, z.to(time)).cpu(), z, noise.generator))
+        scores.append(_scores(chain.draw(rows, time, z.to(time)).cpu(), z, strata))
         # Small errors of the short forecasts would add up along a path, so it goes on from the forecast's quantile.
         chain.feed(rows, time, _quantiles_at(marginals, query, scores[-1].to(model.device)), new)
     origins = last_measured(batch).cpu()
@@ -130,7 +130,8 @@ def _quantiles_at(marginals: Forecast, query: int, scores: Tensor) -> Tensor:
 
 def _recoupled(paths: Paths, gap: Tensor, noise: Noise) -> Tensor:
     mixed = with_persistence(paths, gap, noise).flatten(0, 1)
-    return _repeated(_scores(mixed, mixed, noise.generator).view_as(paths.scores), paths.fresh)
+    strata = paths.scores.flatten(0, 1).sort(1).values
+    return _repeated(_scores(mixed, mixed, strata).view_as(paths.scores), paths.fresh)
 
 
 def _repeated(scores: Tensor, fresh: Tensor) -> Tensor:
@@ -159,12 +160,20 @@ def _rows(request: Request, chosen: Tensor, marginals: Forecast, scores: Tensor)
     )
 
 
-def _scores(values: Tensor, z: Tensor, generator: torch.Generator) -> Tensor:
-    """Normal scores [B, paths, D] in the order of `values`, with ties in the order of `z`."""
+def _strata(shape: tuple[int, int, int], generator: torch.Generator) -> Tensor:
+    """Rising normal scores [B, paths, D], one from each of as many equally likely intervals as there are paths.
+
+    They serve all times. Drawn afresh at each, they would shake the outer paths by a share of the whole spread.
+    """
+    within = torch.rand(shape, dtype=torch.float64, generator=generator).clamp(0.01, 0.99)
+    return torch.special.ndtri((torch.arange(shape[1])[:, None] + within) / shape[1])
+
+
+def _scores(values: Tensor, z: Tensor, strata: Tensor) -> Tensor:
+    """The `strata` [B, paths, D] in the order of `values`, with ties in the order of `z`."""
     by_score = z.argsort(1)
     ranks = by_score.gather(1, values.gather(1, by_score).argsort(dim=1, stable=True)).argsort(1)
-    within = torch.rand(z.shape, dtype=z.dtype, generator=generator).clamp(0.01, 0.99)
-    return torch.special.ndtri((ranks + within) / z.shape[1])
+    return strata.gather(1, ranks)
 
 
 class _Chain:

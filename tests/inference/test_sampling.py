@@ -47,6 +47,13 @@ def test_a_slight_pull_in_each_forecast_does_not_add_up_to_rougher_paths():
     assert np.diff(values[-10:], axis=0).std() == pytest.approx(1, abs=0.1)
 
 
+def test_long_paths_keep_the_size_of_their_steps():
+    history = pd.DataFrame({"id": "a", "time": [0], "x0": 0.0, "x1": 0.0})
+    paths = sample(OwnWalk(input_size=2), history, horizon=120, step=1, count=200)
+    values = paths.pivot_table("value", "time", ["path", "variable"]).to_numpy()
+    assert np.diff(values[-40:], axis=0).std() == pytest.approx(1, abs=0.04)
+
+
 @pytest.mark.parametrize("name", ["njode_flexible", "nesde", "gru_ode_bayes", "nsde", "anchored"])
 def test_marginals_are_the_forecasts_under_a_plan(name):
     model = make_model(name, Schema.plain(2, 1, 1))
