@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from helpers import make_model
 from ledgers import Ledger, WholeHistory, bound, panel, spoilt
 from pandas.testing import assert_frame_equal
 
-from lightning_njode import InputError, Schema, Stream, Streams, forecast
+from lightning_njode import InputError, LastValue, Schema, Stream, Streams, forecast
 
 slow = pytest.mark.slow
 
@@ -263,3 +264,17 @@ def test_a_failed_save_keeps_the_old_file_and_foreign_files_are_refused(tmp_path
         torch.save(other, path)
         with pytest.raises(InputError, match=message):
             Streams.load(path)
+
+
+def test_a_bundled_model_takes_in_many_of_a_streams_rows_at_once(monkeypatch):
+    model, table = bound(panel(12), LastValue), panel(1, 203)
+    table["y"] = spoilt(table["y"].to_numpy(), np.random.default_rng(0))
+    resume, stream = Mock(wraps=model.resume), Stream(model)
+    monkeypatch.setattr(model, "resume", resume)
+    for time, value in zip(table["time"], table["y"], strict=True):
+        stream.update(time, {"y": value})
+    assert 5 < resume.call_count < 15
+    assert len(stream._pasts.history.rows["times"]) < 80
+
+    expected = forecast(model, table, horizon="1d").drop(columns="id")
+    assert_frame_equal(stream.predict(expected["time"]), expected, check_dtype=False)

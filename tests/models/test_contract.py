@@ -245,10 +245,6 @@ def test_streaming_equals_the_batch_result_with_constant_memory(model):
     for row, time in enumerate(batch.times[0].tolist()):
         given = torch.cat([batch.values.where(batch.mask, torch.nan), batch.control, batch.dose], -1)[0, row]
         stream.update(time, dict(zip(("x0", "x1", "x2", "u0", "d0"), given.tolist(), strict=True)))
-        if row:  # the latest row waits, in case it is replaced
-            sizes.add(
-                sum(leaf.numel() for leaf in torch.utils._pytree.tree_leaves(stream._pasts.settled.nest))
-            )
         so_far = replace(
             batch,
             **{
@@ -258,6 +254,9 @@ def test_streaming_equals_the_batch_result_with_constant_memory(model):
         )
         expected = model.predict(so_far, torch.tensor([[time, time + 0.33]], dtype=torch.float64))
         got = stream.predict([time, time + 0.33])
+        if row:  # the latest row waits, in case it is replaced
+            past = torch.utils._pytree.tree_leaves(stream._pasts.settled.nest)
+            sizes.add(sum(leaf.numel() for leaf in past))
         assert got["mean"].tolist() == pytest.approx(expected.mean.flatten().tolist(), abs=2e-5, rel=1e-4)
         if expected.variance is not None:
             assert (got["std"] ** 2).tolist() == pytest.approx(

@@ -80,10 +80,15 @@ class Store:
 
 
 class Pasts:
-    """A `History` and the model's past before its unsettled rows. A model that is no `Filter` keeps every row."""
+    """A `History` and the model's past before its unsettled rows. A model that is no `Filter` keeps every row.
 
-    def __init__(self, model: Forecaster) -> None:
+    Args:
+        rows_at_once: The model takes in the settled rows once so many have come, and before each forecast.
+    """
+
+    def __init__(self, model: Forecaster, rows_at_once: int = 1) -> None:
         self.model, self.history, self.settled = model, History.empty(model.schema), Store()
+        self._rows_at_once, self._waiting = rows_at_once, 0
         # A verdict can stay open for long, as on a channel's only value. These pasts include such rows.
         self._ahead = Store()
         self._longest_gap = model.schema.longest_gap
@@ -100,9 +105,10 @@ class Pasts:
         self._require_usable(history)
         if isinstance(self.model, Filter):
             self._grow(len(final))
-            parts = list(self._fed(history, None, history.settled))
-            history = history.without_needless()
-            self.settled.put(parts, history.settled)
+            waiting = self._waiting + len(new["times"])
+            if waiting >= self._rows_at_once:
+                history, waiting = self._taken_in(history), 0
+            self._waiting = waiting
             for verdict in were ^ are:
                 if verdict.time < self._ahead.until[verdict.series]:
                     self._ahead.until[verdict.series] = -np.inf
@@ -131,12 +137,22 @@ class Pasts:
 
     def catch_up(self) -> None:
         """Before a forecast, so that its cost does not grow while a verdict stays open."""
+        if not isinstance(self.model, Filter) or not self.history.rows:
+            return
+        self._grow(len(self.history.final))
+        if self._waiting:
+            self.history, self._waiting = self._taken_in(self.history), 0
         history = self.history
-        if isinstance(self.model, Filter) and history.rows:
-            self._grow(len(history.final))
-            lengths = _between(history, np.maximum(self.settled.until, self._ahead.until), history.final)[1]
-            if (lagging := lengths > _MOST_REPLAYED).any():
-                self._ahead.put(list(self._fed(history, lagging, history.final)), history.final)
+        lengths = _between(history, np.maximum(self.settled.until, self._ahead.until), history.final)[1]
+        if (lagging := lengths > _MOST_REPLAYED).any():
+            self._ahead.put(list(self._fed(history, lagging, history.final)), history.final)
+
+    def _taken_in(self, history: History) -> History:
+        """Moves the settled pasts on. Returns what is still needed of `history`."""
+        parts = list(self._fed(history, None, history.settled))
+        history = history.without_needless()
+        self.settled.put(parts, history.settled)
+        return history
 
     def _grow(self, count: int) -> None:
         self.settled.grow(count)

@@ -31,6 +31,7 @@ from lightning_njode.tables import Layout, RecordReader, Row, RowMerger, forecas
 log = logging.getLogger(__name__)
 
 _REPORTED = 5
+_ROWS_AT_ONCE = 16  # which a model takes in at little more than the cost of one
 _INPUTS = {"control": "controls", "dose": "doses", "context": "context", "known": "known"}
 _ONLY = np.zeros(1, np.int64)  # the number of the series
 
@@ -58,7 +59,9 @@ class Stream:
         self._names, self._reader = self.model.schema.names, RecordReader(self.model.schema)
         facts = self._reader.values(context or {})
         self._context = {name: facts[name] for name in self._names["context"] if name in facts}
-        self._layout, self._pasts, self._merger = Layout.of(self.model.schema), Pasts(self.model), RowMerger()
+        self._layout, self._merger = Layout.of(self.model.schema), RowMerger()
+        # A model of the user's may refuse a row, which must then fail its own update and no later one.
+        self._pasts = Pasts(self.model, _ROWS_AT_ONCE if self.model._bundled else 1)
         self._ranges = [possible_range(self._layout, name) for name in self._names["channels"]]
         self._time, self._set_aside, self._last_reported, self._warned = -math.inf, 0, (-math.inf, 0), False
 

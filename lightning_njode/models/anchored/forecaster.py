@@ -104,8 +104,7 @@ class AnchoredForecaster(PDNJODE):
 
     def evaluating(self) -> AbstractContextManager[Any]:
         """Forecasts come from averaged networks that are never in training mode, so no layer need be asked."""
-        bundled = type(self).__module__.startswith("lightning_njode.")
-        return torch.no_grad() if bundled and not self.training else super().evaluating()
+        return torch.no_grad() if self._bundled and not self.training else super().evaluating()
 
     def _choices(self) -> str | None:
         calibration = self.components.calibration

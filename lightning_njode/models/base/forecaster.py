@@ -140,6 +140,11 @@ class Forecaster(Checkpointable, metaclass=PostInit):
             add_model_callbacks(trainer)
 
     @property
+    def _bundled(self) -> bool:
+        """Whether its class is the library's, and no subclass of the user's."""
+        return type(self).__module__.startswith("lightning_njode.")
+
+    @property
     def _bound(self) -> bool:
         return self._schema is not None and not self._placeholder
 
@@ -256,9 +261,9 @@ class Forecaster(Checkpointable, metaclass=PostInit):
 
     def configure_optimizers(self) -> Any:
         # A subclass may ask autograd about single parameters, and DDP waits for each one's gradient.
-        bundled = type(self).__module__.startswith("lightning_njode.")
         alone = self._trainer is not None and type(self.trainer.strategy) is SingleDeviceStrategy
-        return optimizers_of(self, self.optimization, packed=bundled and alone and self._suits_packing())
+        packed = self._bundled and alone and self._suits_packing()
+        return optimizers_of(self, self.optimization, packed=packed)
 
     def _suits_packing(self) -> bool:
         """Whether `loss` reaches every parameter, and gains from `packed_form`."""
