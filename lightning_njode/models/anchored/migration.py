@@ -21,6 +21,7 @@ _RENAMED = {
 _ADDED = (
     "training_set",
     "step_scale.",
+    "components.standardiser.whitening",
     "components.limits.",
     "components.persistence.",
     "late_covariates.",

@@ -10,6 +10,7 @@ from lightning_njode.models.anchored.features.pairs import Pairs, soft_clip
 from lightning_njode.models.anchored.features.scale import STD_PER_MEAN_ERROR
 
 _LEAST_SCALE = 0.3  # so that an input that hardly varies in training is not blown up
+_LEAST_VARIANCE = 0.03  # likewise for a direction among the terms
 _UNFITTED_RANGE = 10.0
 _WIDEST = 30.0  # standard deviations of a channel
 SHORTEST_LEAD = 0.005  # horizons
@@ -38,11 +39,12 @@ class NetworkInputs(Tensors):
 
 
 class Standardiser(nn.Module):
-    """Makes `NetworkInputs`. The features are clamped to the range that training saw; the terms are only scaled."""
+    """Makes `NetworkInputs`. The features are clamped to the range that training saw, and the terms are not."""
 
     timed: Tensor  # whether the age and the time are inputs
     ranges: Tensor  # [4, features]: the centre, the scale, the lowest and the highest
     term_scales: Tensor  # [D, 1 + terms]
+    whitening: Tensor  # [D, terms, terms]
     growth: Tensor  # [2, D]: the usual error at the horizon, and the power of the lead that it grows with
 
     def __init__(self, example: Pairs, dates: bool, rows: int, robust: bool, by_channel: bool) -> None:
@@ -54,7 +56,9 @@ class Standardiser(nn.Module):
         unfitted = torch.tensor([0.0, 1.0, -_UNFITTED_RANGE, _UNFITTED_RANGE])
         self.register_buffer("ranges", unfitted[:, None].repeat(1, sum(self.sizes.values())))
         self.register_buffer("term_scales", torch.ones(_terms(example).shape[1:]))
-        self.register_buffer("growth", torch.tensor([[1.0], [0.0]]).repeat(1, example.last.shape[-1]))
+        channels, terms = self.term_scales[:, 1:].shape
+        self.register_buffer("whitening", torch.eye(terms).repeat(channels, 1, 1))
+        self.register_buffer("growth", torch.tensor([[1.0], [0.0]]).repeat(1, channels))
 
     @property
     def origin_size(self) -> int:
@@ -76,6 +80,17 @@ class Standardiser(nn.Module):
         self.ranges[:] = torch.cat(columns, 1)
         self.term_scales[:] = _terms(pairs).square().mean(0).sqrt().clamp(min=_LEAST_SCALE)
         self._fit_growth(_log_leads(pairs)[: len(errors)], errors.abs() * mask, mask)
+
+    def fit_whitening(self, pairs: Pairs) -> None:
+        """Make the terms uncorrelated. Many are nearly alike, and gradient steps are slow to tell those apart."""
+        terms = (_terms(pairs) / self.term_scales)[..., 1:].double()
+        variances, axes = torch.linalg.eigh(torch.einsum("ndi,ndj->dij", terms, terms) / len(terms))
+        gains = (variances + _LEAST_VARIANCE).rsqrt()
+        self.whitening[:] = axes * gains[:, None] @ axes.mT
+
+    def whitened(self, terms: Tensor) -> Tensor:
+        """Of scaled terms [N, D, terms]."""
+        return terms if self.by_channel else (terms.transpose(0, 1) @ self.whitening).transpose(0, 1)
 
     def withhold(self, pairs: Pairs, *names: str) -> None:
         """From now on, the terms ahead and the volatilities that have these `names` are zero."""
@@ -112,7 +127,7 @@ class Standardiser(nn.Module):
             origin=origin,
             later=later,
             level_term=level_term,
-            terms=terms,
+            terms=self.whitened(terms),
             base=pairs.ahead_terms.named("simple").sum(-1) / usual_errors,
             usual_errors=usual_errors,
             recent=soft_clip(pairs.recent[:, -self.rows :], RECENT_LIMIT),

@@ -1,7 +1,7 @@
 """The neural component: a jump at the origin, an ODE up to the later time, and a head."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -98,6 +98,14 @@ class Network(Member):
         self.head = head
         self.mix = nn.Linear(cell.wiring.channels * terms, MIXTURES, bias=False)
         self.unmix = nn.Linear(MIXTURES, cell.wiring.channels, bias=False)
+
+    @torch.no_grad()
+    def start_from(self, coefficients: Tensor) -> None:
+        """An untrained head gives about its biases. They become `coefficients` [D, terms] on all but the level term."""
+        channels, terms = coefficients.shape
+        last_layer = cast(nn.Linear, self.head.layers[-1])
+        by_channel = last_layer.bias[:-MIXTURES].view(channels, -1)
+        by_channel[:, -terms:] = coefficients.to(by_channel) / TERM_GAIN
 
     def forward(self, inputs: NetworkInputs) -> NetworkOutputs:
         origin, later = torch.cat([inputs.level, inputs.origin], 1), inputs.later

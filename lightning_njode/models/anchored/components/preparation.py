@@ -67,8 +67,8 @@ def prepare(components: Any, pairs: Pairs, members: list[int]) -> Preparation:
     for name in ("past_terms", "ahead_terms"):
         changed[name] = Columns(changed[name], getattr(pairs, name).names)
     novelty, ridge, explained, base, usual, features, terms, recent, gaps = map(torch.from_numpy, results)
-    groups = features.tensor_split([standardiser.sizes["level"], standardiser.origin_size], 1)
-    level, origin, later, level_term, other_terms = *groups, *terms.tensor_split([1], -1)
+    level, origin, later = features.tensor_split([standardiser.sizes["level"], standardiser.origin_size], 1)
+    level_term, other_terms = terms[..., :1], standardiser.whitened(terms[..., 1:])
     pairs = replace(pairs, **changed)
     standardised = NetworkInputs(
         level, origin, later, level_term, other_terms, base, usual, recent, gaps, standardiser.standing(pairs)

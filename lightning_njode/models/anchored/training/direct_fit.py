@@ -16,6 +16,7 @@ from lightning_njode.models.anchored.training.growth import grow_forest
 from lightning_njode.models.anchored.training.influence import episode_weights, with_rare_jumps_capped
 from lightning_njode.models.anchored.training.loss import PairBatch
 from lightning_njode.models.anchored.training.pairs import Collected, Outcomes
+from lightning_njode.models.anchored.training.warm_start import warm_start
 from lightning_njode.numerics import distributions
 
 _SAMPLE = 20_000  # pairs, which are enough for what has few parameters
@@ -32,8 +33,12 @@ def fit_directly(
     comparable: bool,
     small: bool,
     first_time: bool,
+    warm: bool = False,
 ) -> PairBatch:
-    """Returns what the networks are to learn from. Trained networks keep the standardisation that they have."""
+    """Returns what the networks are to learn from. Trained networks keep the standardisation that they have.
+
+    With `warm`, untrained ones get whitened terms, and start at a regression on them.
+    """
     ridge, training = components.ridge, folds.training.nonzero()[:, 0]
     horizon, gap = components.time_scales.tolist()
     with _on_host(components):
@@ -68,7 +73,11 @@ def fit_directly(
             components.standardiser.fit(pairs[training], errors, measured, comparable)
             if small:  # networks would learn their noise by heart, and the regression has them
                 components.standardiser.withhold(pairs, "seasonal difference", "relative error")
+            if warm:
+                components.standardiser.fit_whitening(sample)
         batch = PairBatch(components.for_training(found.pairs)[1], change, weights, folds.learns)
+        if first_time and warm:
+            warm_start(components, batch)
         grow_forest(components, pairs, batch, folds, small)
         return batch
 

@@ -62,13 +62,16 @@ def start_fit(
     comparable = not by_time and are_comparable(data, settings)
     components.time_scales.copy_(torch.tensor([settings.horizon, usual_gap(schema)]))
     rows = int(data.history.lengths.sum())
-    pairs = fit_directly(components, found, folds, schema, comparable, rows <= _FEW_ROWS, first_time)
+    small, by_channel = rows <= _FEW_ROWS, components.standardiser.by_channel
+    # Networks that fit so readily also learn a calendar's shocks, which only a split by time shows to be useless.
+    warm = by_time and not small and not by_channel
+    pairs = fit_directly(components, found, folds, schema, comparable, small, first_time, warm)
     for network in components.networks:
         cast(Member, network).noise = noise * min(_FEW_SERIES / len(data), _FEW_ROWS / rows, 1) ** 0.5
     draw = partial(_fresh_pairs, components, settings, splits, plan, _ROWS_FOR_A_PAIR * len(pairs))
     # The networks would learn a smaller table's scales by heart. Comparable series are judged in one unit.
-    relative = rows > _FEW_ROWS and not comparable and not components.standardiser.by_channel
-    batch_size *= _BATCHES_BY_CHANNEL if components.standardiser.by_channel else 1
+    relative = not small and not comparable and not by_channel
+    batch_size *= _BATCHES_BY_CHANNEL if by_channel else 1
     return FitState(
         splits=splits,
         pool=Pool(pairs, draw, rows, batch_size, effort),
