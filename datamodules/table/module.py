@@ -45,7 +45,8 @@ from lightning_njode.tables import (
 )
 
 Names = list[str | int] | str | int | None  # a hospital's variables are often numbered
-_HORIZONS_TO_SPLIT = 6  # that series must share, for a split by time to leave enough in each set
+# Horizons that series must share, for a split by time. With dates they share shocks too, which a split by series hides.
+_HORIZONS_WITH_DATES, _HORIZONS_WITHOUT = 4, 6
 
 
 class TableDataModule(SeriesDataModule):
@@ -93,7 +94,7 @@ class TableDataModule(SeriesDataModule):
             scores and intervals then cover that range.
         seasons: The lengths of cycles, spelt like the horizon. Days, weeks, months and years are found from dates.
         split: Hold out whole `series`, or the latest `time`. By default time, for under three series or for
-            those that run side by side for six horizons. `test`
+            those that run side by side for four horizons, or six if the times are no dates. `test`
             makes the whole table the test set, to score a checkpoint on new data.
         val_fraction: The share of series, or of rows, for validation.
         test_fraction: The same for the test.
@@ -254,7 +255,7 @@ class TableDataModule(SeriesDataModule):
         log_split(table, schema, self.split, splits["test"])
         if self._fit_batch_size:
             self.batch_size = int(np.clip(len(splits["train"].in_windows(self.window)) // 40, 8, 256))
-        return replace(schema, screen=screen), splits
+        return replace(schema, screen=screen, horizons_to_split=self._horizons_to_split(whole)), splits
 
     def windows(self, name: str, whole: bool) -> SeriesSet:
         if whole and self.schema.outcome:
@@ -280,8 +281,14 @@ class TableDataModule(SeriesDataModule):
         if self.split is not None or table.layout.outcome_columns:
             return self.split or "series"
         horizon = math.inf if self.horizon is None else read_span("horizon", self.horizon, table.clock)
-        shared = side_by_side(table.series, _HORIZONS_TO_SPLIT * horizon)
+        shared = side_by_side(table.series, self._horizons_to_split(table) * horizon)
         return "time" if len(table.series) < 3 or shared else "series"
+
+    def _horizons_to_split(self, table: Table) -> int:
+        """A checkpoint's own, so that it is never tested on rows that it was trained on."""
+        if self._trained is not None:
+            return self._trained.horizons_to_split
+        return _HORIZONS_WITH_DATES if table.layout.dates else _HORIZONS_WITHOUT
 
     def label_rows(self, series: np.ndarray, times: np.ndarray) -> pd.DataFrame:
         return self.table.label_rows(series, times)

@@ -1,4 +1,4 @@
-"""What a model is told about a table: the roles, the scaling, the horizon and the seasons."""
+"""What a model is told about a table: the roles, the scaling, the horizon, the seasons and special days."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,6 +10,7 @@ from lightning_njode.datamodules.table.meanings import bounds_of, with_patterns
 from lightning_njode.datamodules.table.outcomes import with_outcome
 from lightning_njode.datamodules.table.prepared import Prepared
 from lightning_njode.datamodules.table.seasons import measured_gaps, seasons_of
+from lightning_njode.datamodules.table.special_days import special_days_of
 from lightning_njode.tables import among, read_span
 
 
@@ -52,4 +53,7 @@ def schema_of(
             angle=dial if isinstance(dial, Angle) else None,
         )
         channels.append(with_patterns(variable, i, train, schema.seasons))
-    return replace(schema, channels=tuple(channels))
+    schema = replace(schema, channels=tuple(channels))
+    if schema.outcome is not None or layout.holidays:
+        return schema
+    return replace(schema, special_days=special_days_of(train, schema))

@@ -1,5 +1,6 @@
 """What crosses between the rooms: batches, forecasts, schemas and series; errors, files and checkpoints."""
 
+from lightning_njode.core import special_days
 from lightning_njode.core.batch import PADDING, Batch, Targets, Truth, horizon_end, just_after, just_before
 from lightning_njode.core.checkpoints import read_checkpoint
 from lightning_njode.core.errors import InputError, require, require_choice, require_positive, suggestion
@@ -20,8 +21,9 @@ from lightning_njode.core.outliers import (
 )
 from lightning_njode.core.readings import TURN, Angle, Meter
 from lightning_njode.core.schema import Averaging, Schema
-from lightning_njode.core.seasons import DAY, MONTH, YEAR, Season, spoken_span
+from lightning_njode.core.seasons import DAY, MONTH, YEAR, Season, local_days, spoken_span
 from lightning_njode.core.series import Ragged, SeriesSet, padded_rows, side_by_side
+from lightning_njode.core.special_days import SpecialDays
 from lightning_njode.core.tensors import Tensors, all_finite
 from lightning_njode.core.variable import Variable
 from lightning_njode.numerics import NumericalError
@@ -53,6 +55,7 @@ __all__ = [
     "Screen",
     "Season",
     "SeriesSet",
+    "SpecialDays",
     "Targets",
     "Tensors",
     "Truth",
@@ -66,6 +69,7 @@ __all__ = [
     "just_after",
     "just_before",
     "latest_times",
+    "local_days",
     "looks_like_code",
     "measured",
     "measured_at",
@@ -76,6 +80,7 @@ __all__ = [
     "require_choice",
     "require_positive",
     "side_by_side",
+    "special_days",
     "spoken_span",
     "straight_line",
     "suggestion",

@@ -15,6 +15,7 @@ from lightning_njode.core.outcome import Outcome
 from lightning_njode.core.outliers import Screen
 from lightning_njode.core.readings import TURN, Angle, Meter
 from lightning_njode.core.seasons import Season
+from lightning_njode.core.special_days import SpecialDays
 from lightning_njode.core.tensors import constant
 from lightning_njode.core.variable import Variable
 
@@ -44,6 +45,8 @@ class Schema:
         learnt_from: A fingerprint of the training rows.
         screen: What tells the values that cannot be right. None believes every value.
         outcome: The classes or the kinds of event, if the series have any.
+        special_days: The days that stand out in every year.
+        horizons_to_split: How many the series of a table had to share, for the default split to be by time.
     """
 
     channels: tuple[Variable, ...]
@@ -62,6 +65,8 @@ class Schema:
     learnt_from: str = field(default="", repr=False)
     screen: Screen | None = field(default=None, repr=False)
     outcome: Outcome | None = None
+    special_days: SpecialDays | None = field(default=None, repr=False)
+    horizons_to_split: int = field(default=6, repr=False)
 
     @classmethod
     def plain(cls, channels: int, controls: int = 0, doses: int = 0, context: int = 0) -> "Schema":
@@ -78,6 +83,7 @@ class Schema:
         variables["seasons"] = tuple(Season(**season) for season in stored.get("seasons", ()))
         variables["screen"] = stored.get("screen") and Screen.from_dict(stored["screen"])
         variables["outcome"] = stored.get("outcome") and Outcome(**stored["outcome"])
+        variables["special_days"] = stored.get("special_days") and SpecialDays(**stored["special_days"])
         return cls(**stored | variables)
 
     @property

@@ -80,6 +80,11 @@ def spoken_span(span: float, dates: bool) -> str:
     )
 
 
+def local_days(seconds: np.ndarray, zone: str | None) -> np.ndarray:
+    """The dates, on the clocks of `zone`."""
+    return _stamps(seconds if zone is None else seconds + _ahead_of_utc(seconds, zone)).astype("M8[D]")
+
+
 def _stamps(seconds: np.ndarray) -> np.ndarray:
     return np.round(seconds).astype("datetime64[s]")
 

@@ -1,5 +1,7 @@
 """From a table to a trained model."""
 
+from dataclasses import asdict
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from helpers import DATA, flags, needs_data, quick_fit, random_batch
 from pandas.testing import assert_frame_equal
 
 from examples.make_visits import make_visits
-from lightning_njode import InputError, forecast
+from lightning_njode import InputError, Schema, forecast
 from lightning_njode.cli import main
 from lightning_njode.datamodules import TableDataModule
 
@@ -192,3 +194,28 @@ def test_the_month_is_a_season_if_paydays_show():
     assert set(bins[days.day == 1]) == {0} and set(bins[days.is_month_end]) == {30}
     named = TableDataModule(pd.DataFrame({"t": days, "x": noise}), time_column="t", seasons="1mo")
     assert named.schema.seasons == (month,)
+
+
+def side_by_side(dated):
+    """Twenty series that share five horizons."""
+    ids, days = np.indices((20, 51))
+    times = pd.Timestamp("2024-01-01") + pd.to_timedelta(days.ravel(), "D") if dated else days.ravel()
+    table = pd.DataFrame({"id": ids.ravel(), "t": times, "y": np.random.default_rng(0).normal(size=ids.size)})
+    return TableDataModule(table, id_column="id", time_column="t", horizon="10d" if dated else 10)
+
+
+@pytest.mark.parametrize(("dated", "split"), [(True, "time"), (False, "series")])
+def test_a_shared_calendar_is_split_by_time_sooner(dated, split):
+    data = side_by_side(dated)
+    data.setup()
+    assert data.split == split
+
+
+@pytest.mark.parametrize(("format_2", "split"), [(False, "time"), (True, "series")])
+def test_a_checkpoint_keeps_the_split_that_it_was_trained_on(format_2, split):
+    stored, data = asdict(side_by_side(True).schema), side_by_side(True)
+    if format_2:
+        del stored["horizons_to_split"]
+    data.read_like(Schema.from_dict(stored))
+    data.setup()
+    assert data.split == split

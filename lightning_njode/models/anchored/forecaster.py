@@ -59,7 +59,8 @@ class AnchoredForecaster(PDNJODE):
 
     def build(self, schema: Schema) -> None:
         self.step_scale = StepScale(schema)
-        self.late_covariates = LateCovariates(planned_size(schema), len(schema.channels))
+        planned = planned_size(schema) + (schema.special_days is not None)
+        self.late_covariates = LateCovariates(planned, len(schema.channels))
         self.register_buffer("fitted", torch.tensor(False))
         self.register_buffer("training_set", torch.tensor(0))
         features = OriginFeatures(

@@ -1,11 +1,11 @@
-"""What acts on a series from outside: controls, doses, known columns and context."""
+"""What acts on a series from outside: controls, doses, known columns, special days and context."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from lightning_njode.core import Batch, Schema, just_before
+from lightning_njode.core import Batch, Schema, SpecialDays, just_before
 from lightning_njode.models.anchored.features.running import At, Running
 
 _TIME_SCALES = 5
@@ -13,7 +13,7 @@ _ACTIONS = 20  # the latest changes of a control and doses, which are kept as th
 
 
 def planned_size(schema: Schema) -> int:
-    """How many numbers `Covariates.planned_at` gives."""
+    """How many numbers `Covariates.planned_at` gives, without special days."""
     return (
         _TIME_SCALES * (len(schema.controls) + len(schema.doses)) + len(schema.controls) + len(schema.known)
     )
@@ -29,12 +29,19 @@ class Covariates:
         scales: The shortest and the longest time over which a reservoir drains.
     """
 
-    def __init__(self, running: Running, batch: Batch, scales: tuple[float, float]) -> None:
-        self.batch, none = batch, batch.values[..., :0]
+    def __init__(
+        self,
+        running: Running,
+        batch: Batch,
+        scales: tuple[float, float],
+        special_days: SpecialDays | None = None,
+    ) -> None:
+        self.batch, self.special_days, none = batch, special_days, batch.values[..., :0]
         control, dose = (none if column is None else column for column in (batch.control, batch.dose))
         self.control, self.context = none.new_zeros(len(none), 1, 0), None
         self.acts = control.shape[-1] + dose.shape[-1] > 0
-        self.any_planned = self.acts or (batch.known is not None and batch.known.shape[-1] > 0)
+        any_known = batch.known is not None and batch.known.shape[-1] > 0
+        self.any_planned = self.acts or any_known or special_days is not None
         if self.acts:
             self._fill_reservoirs(running, control, dose.nan_to_num(), scales)
         if batch.context is not None:
@@ -59,10 +66,12 @@ class Covariates:
         self.reservoirs = running.total("reservoirs", added, kept.expand_as(added))
 
     def planned_at(self, times: Tensor) -> Tensor:
-        """The reservoirs, controls and known values at `times` [B, Q]: [B, Q, covariates]. Not known is NaN."""
+        """Reservoirs, controls, known values and special days at `times` [B, Q]: [B, Q, C]. Not known is NaN."""
         parts = self._acting_at(times) if self.acts else [self.control.new_zeros(*times.shape, 0)]
         if self.batch.known is not None:
             parts.append(self.batch.known_at(times))
+        if self.special_days is not None:
+            parts.append(self.special_days.at(times)[..., None])
         return torch.cat(parts, -1)
 
     def _acting_at(self, times: Tensor) -> list[Tensor]:

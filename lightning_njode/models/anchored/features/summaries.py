@@ -124,7 +124,8 @@ def example_pair(settings: Settings) -> Pairs:
 def covariates_of(running: Running, settings: Settings, batch: Batch) -> Covariates:
     """Its reservoirs drain from faster than the rows resolve to slower than a forecast reaches."""
     gap = usual_gap(settings.schema)
-    return Covariates(running, batch, (gap / 2, max(4 * settings.horizon, 30 * gap)))
+    scales = gap / 2, max(4 * settings.horizon, 30 * gap)
+    return Covariates(running, batch, scales, settings.schema.special_days)
 
 
 def _scan_of(settings: Settings, rows: Rows, memory: Memory | None) -> "Scan | CompiledScan":

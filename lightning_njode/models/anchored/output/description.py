@@ -20,6 +20,8 @@ def describe(blend: Tensor, schema: Schema, by_channel: bool = False) -> str:
         sentence += " As the table is large and has many channels, the networks have a head for each."
     if periods := [spoken_span(season.period, schema.dates) for season in schema.seasons]:
         sentence += f" The model looks for patterns that repeat every {_listed(periods)}."
+    if schema.special_days is not None:
+        sentence += f" These days stand out in every year: {_listed(list(schema.special_days.effects))}."
     return sentence
 
 
