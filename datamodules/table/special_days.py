@@ -8,6 +8,7 @@ from lightning_njode.core import YEAR, Schema, SeriesSet, SpecialDays, local_day
 
 _LEAST_BINS = 180  # in the year, which rows that are a day apart or less have
 _MOST_SERIES, _MOST_CHANNELS = 100, 16  # that are looked at
+_REACH = 25 * 365  # days on each side of the middle one, so that a mistyped year costs no memory
 _AROUND = 15  # days whose median is the level, and weeks whose median is a weekday's effect
 _LARGEST_DEVIATION = 20.0  # of one series, in its usual ones
 _LEAST_DEVIATION = 2.0  # standard deviations, by which a day stands out
@@ -39,7 +40,8 @@ def _deviations(data: SeriesSet, channel: int, zone: str | None) -> pd.Series:
         return pd.Series(dtype=float)
     days = local_days(times, zone).astype(int)
     daily = pd.Series(values, dtype=float).groupby([days, series]).mean().unstack()
-    daily = daily.reindex(range(days.min(), days.max() + 1))
+    middle = int(np.median(days))
+    daily = daily.reindex(range(max(days.min(), middle - _REACH), min(days.max(), middle + _REACH) + 1))
     # The weekdays' effects are local, since they change with the season and the level.
     by_weekday = _from_median(daily).groupby(daily.index % 7, group_keys=False)
     of_weekdays = by_weekday.apply(_median_around).sort_index()
