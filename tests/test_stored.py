@@ -1,31 +1,38 @@
 """Checkpoints and configs that earlier releases wrote. Add to tests/stored, and never regenerate it."""
 
+from functools import partial
+
 import pandas as pd
 import pytest
 from helpers import ROOT, quick_fit, write_order_book
 
-from lightning_njode import forecast
+from lightning_njode import classify, forecast, impute, risk
 
 STORED = ROOT / "tests/stored"
 RUNS = sorted(path.parent.relative_to(STORED).as_posix() for path in STORED.rglob("last.ckpt"))
+USES = {"impute": impute, "classify": classify, "risk": risk}
+
+
+def table_of(run):
+    own = STORED / run / "history.csv"
+    return own if own.exists() else STORED / "visits.csv"
 
 
 @pytest.mark.parametrize("run", RUNS)
-def test_the_checkpoint_forecasts_as_it_did(run):
-    history, horizon = (
-        (STORED / run / "history.csv", 1) if "classifier" in run else (STORED / "visits.csv", "5d")
-    )
-    result = forecast(STORED / run / "last.ckpt", history, horizon=horizon)
-    expected = pd.read_csv(STORED / run / "forecast.csv")
-    pd.testing.assert_frame_equal(result[["mean", "std"]], expected[["mean", "std"]], rtol=1e-4)
+def test_the_checkpoint_answers_as_it_did(run):
+    use = next((name for name in USES if run.endswith(name)), "forecast")
+    ask = USES.get(use, partial(forecast, horizon=1 if "classifier" in run else "5d"))
+    result = ask(STORED / run / "last.ckpt", table_of(run))
+    expected = pd.read_csv(STORED / run / f"{use}.csv")
+    numbers = ["probability"] if "probability" in expected else ["mean", "std"]
+    pd.testing.assert_frame_equal(result[numbers], expected[numbers], rtol=1e-4)
 
 
 @pytest.mark.parametrize("run", RUNS)
 def test_the_config_resumes_the_checkpoint(run, tmp_path):
     (tmp_path / "copy.ckpt").write_bytes((STORED / run / "last.ckpt").read_bytes())
-    data = write_order_book(tmp_path) if "classifier" in run else STORED / "visits.csv"
     options = {
-        "data.path": data,
+        "data.path": write_order_book(tmp_path) if "classifier" in run else table_of(run),
         "ckpt_path": tmp_path / "copy.ckpt",
         "trainer.max_epochs": 2,
     }
