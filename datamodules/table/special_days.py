@@ -26,7 +26,7 @@ def special_days_of(train: SeriesSet, schema: Schema) -> SpecialDays | None:
     longest = train.take(train.history.lengths.argsort(descending=True, stable=True)[:_MOST_SERIES])
     scored = [i for i, channel in enumerate(schema.channels) if channel.scored][:_MOST_CHANNELS]
     found = [_effects(_deviations(longest, channel, year.zone)) for channel in scored]
-    effects = max(found, key=lambda own: sum(effect**2 for effect in own.values()))
+    effects = max(found, key=lambda own: sum(effect**2 for effect in own.values()), default={})
     if not effects:
         return None
     largest = max(map(abs, effects.values()))

@@ -8,6 +8,7 @@ from helpers import quick_fit
 
 from lightning_njode import Stream, forecast
 from lightning_njode.datamodules import TableDataModule
+from lightning_njode.models import AnchoredPDNJODE
 
 DAYS = pd.date_range("2015-01-01", "2024-12-31")
 WEEK = np.array([1, 1, 1, 1, 1.1, 1.3, 0.7])
@@ -71,3 +72,14 @@ def test_a_checkpoint_forecasts_the_holiday_and_a_stream_agrees(tmp_path, capsys
     for day, value in zip(history["day"], history["y"], strict=True):
         stream.update(day, {"y": value})
     assert stream.predict(days)["mean"].tolist() == pytest.approx(result["mean"].tolist(), rel=1e-4)
+
+
+@pytest.mark.parametrize("stored_has_them", [True, False])
+def test_a_checkpoint_loads_beside_data_that_differs_in_them(stored_has_them):
+    schemas = [data_of(shops(dips=[], peaks=[])).schema, data_of(shops()).schema]
+    other, stored = (AnchoredPDNJODE().bind(own) for own in (schemas if stored_has_them else schemas[::-1]))
+    checkpoint = {"state_dict": stored.state_dict()}
+    stored.on_save_checkpoint(checkpoint)
+    other.on_load_checkpoint(checkpoint)
+    other.load_state_dict(checkpoint["state_dict"])
+    assert other.schema.special_days == stored.schema.special_days

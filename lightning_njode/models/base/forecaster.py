@@ -301,8 +301,8 @@ class Forecaster(Checkpointable, metaclass=PostInit):
             )
         if metadata["schema"] is not None:
             stored = Schema.from_dict(metadata["schema"])
-            if self._schema is not None and self.bind(stored).schema.seasons != stored.seasons:
-                self._schema = None  # sizes may depend on the seasons, which new data need not share
+            if self._schema is not None and _calendar(self.bind(stored).schema) != _calendar(stored):
+                self._schema = None
             self.bind(stored)._schema = stored  # the weights only make sense with their own scaling
         self._seed = metadata["seed"]
         self.correlation, self.dependence = metadata.get("correlation"), metadata.get("dependence")
@@ -311,3 +311,8 @@ class Forecaster(Checkpointable, metaclass=PostInit):
         if "lr" in metadata and {"optimization", "lr"}.isdisjoint(overridden):
             self.lr = metadata["lr"]  # a tuner may have changed it
         self._seed = None  # further training is a new run
+
+
+def _calendar(schema: Schema) -> tuple[Any, ...]:
+    """What sizes may depend on, though new data with the same columns need not share it."""
+    return schema.seasons, schema.special_days is None
