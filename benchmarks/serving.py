@@ -36,7 +36,10 @@ def workloads(folder: Path) -> dict[str, tuple[Work, int]]:
         "`fit` on 100 series": (lambda: trained(table, folder), 1),
         "`forecast` of one series": (lambda: forecast(model, one, horizon="14d", step="1d"), 9),
         "`forecast` of 10,000": (lambda: forecast(model, many, horizon="14d", step="1d"), 2),
-        "`Stream.update` with one value": (lambda: stream.update(next(days), {"y": 50.0}), 99),
+        "160 calls of `Stream.update`": (
+            lambda: [stream.update(next(days), {"y": 50.0}) for _ in range(160)],
+            9,
+        ),
     }
 
 
