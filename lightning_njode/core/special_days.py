@@ -1,6 +1,7 @@
 """Days that stand out in every year, as holidays do, and the rules that they can follow."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from dateutil.easter import easter
@@ -46,10 +47,14 @@ class SpecialDays:
     def at(self, times: Tensor) -> Tensor:
         """The effect at each time, which is zero on an ordinary day. Of two rules, the stronger counts."""
         days, places = np.unique(local_days(times.cpu().numpy().ravel(), self.zone), return_inverse=True)
-        by_rule = np.array([self.effects.get(rule, 0.0) for rule in RULES] + [0.0])
-        effects = by_rule[rules_of(days)]
+        effects = self._by_rule[rules_of(days)]
         strongest = np.take_along_axis(effects, np.abs(effects).argmax(0)[None], 0)[0]
         return times.new_tensor(strongest[places].reshape(times.shape))
+
+    @cached_property
+    def _by_rule(self) -> np.ndarray:
+        """The effect of each of `RULES`, and zero for `NO_RULE`."""
+        return np.array([self.effects.get(rule, 0.0) for rule in RULES] + [0.0])
 
 
 def rules_of(days: np.ndarray) -> np.ndarray:

@@ -33,11 +33,11 @@ def fit_directly(
     comparable: bool,
     small: bool,
     first_time: bool,
-    warm: bool = False,
+    warm: bool,
 ) -> PairBatch:
     """Returns what the networks are to learn from. Trained networks keep the standardisation that they have.
 
-    With `warm`, untrained ones get whitened terms, and start at a regression on them.
+    With `warm`, the networks get whitened terms, and start at a regression on them.
     """
     ridge, training = components.ridge, folds.training.nonzero()[:, 0]
     horizon, gap = components.time_scales.tolist()
@@ -73,10 +73,10 @@ def fit_directly(
             components.standardiser.fit(pairs[training], errors, measured, comparable)
             if small:  # networks would learn their noise by heart, and the regression has them
                 components.standardiser.withhold(pairs, "seasonal difference", "relative error")
-            if warm:
-                components.standardiser.fit_whitening(sample)
+        if warm:
+            components.standardiser.fit_whitening(sample)
         batch = PairBatch(components.for_training(found.pairs)[1], change, weights, folds.learns)
-        if first_time and warm:
+        if warm:
             warm_start(components, batch)
         grow_forest(components, pairs, batch, folds, small)
         return batch

@@ -64,7 +64,7 @@ def start_fit(
     rows = int(data.history.lengths.sum())
     small, by_channel = rows <= _FEW_ROWS, components.standardiser.by_channel
     # Networks that fit so readily also learn a calendar's shocks, which only a split by time shows to be useless.
-    warm = by_time and not small and not by_channel
+    warm = first_time and by_time and not small and not by_channel
     pairs = fit_directly(components, found, folds, schema, comparable, small, first_time, warm)
     for network in components.networks:
         cast(Member, network).noise = noise * min(_FEW_SERIES / len(data), _FEW_ROWS / rows, 1) ** 0.5
