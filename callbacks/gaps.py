@@ -17,7 +17,7 @@ from lightning_njode.callbacks.drawing import MOST_SERIES, plot_forecasts, regul
 from lightning_njode.callbacks.predictions import labeller_of
 from lightning_njode.callbacks.publishing import publish_figure
 from lightning_njode.callbacks.scores import Contribution, Scores
-from lightning_njode.core import Batch, Targets, within_measurements
+from lightning_njode.core import Batch, Targets, doubts, within_measurements
 from lightning_njode.tables import Labeller
 
 if TYPE_CHECKING:
@@ -80,6 +80,7 @@ class GapScores(Scores):
         due = (dataloader_idx, batch_idx) == (0, middle) and trainer.is_global_zero
         if not (due and outputs and "line" in outputs):
             return
+        batch = doubts.as_measured(batch)
         if batch.targets is None:  # the first draw
             hidden = outputs["targets"].mask[:, : batch.times.shape[1]]
             batch = replace(

@@ -15,7 +15,7 @@ from lightning_njode.callbacks.drawing import (
 )
 from lightning_njode.callbacks.predictions import labeller_of, scored_rows
 from lightning_njode.callbacks.publishing import publish_figure, publish_table
-from lightning_njode.core import Batch, Targets
+from lightning_njode.core import Batch, Targets, doubts
 from lightning_njode.tables import labelled
 
 _PLOTTED_ROWS = 200
@@ -69,13 +69,15 @@ def _draw(trainer: Trainer, model: Any, batch: Batch, outputs: Any, name: str) -
     parts: list[Any] = [batch, outputs["targets"], outputs["forecast"]]
     batch, targets, forecast = (part[chosen][:MOST_SERIES] for part in parts)
     label = labeller_of(trainer)
-    history = shown = batch
+    history, shown = batch, doubts.as_measured(batch)
     if batch.targets is batch.truth is None:
         history = _with_last_horizon_held_out(batch, model.scored_horizon) if model.scored_horizon else batch
-        shown = replace(history.between(_first_shown(history), batch.times[:, -1]), targets=history.targets)
+        fed = shown if history.targets is None else replace(shown, mask=shown.mask & ~history.targets.mask)
+        shown = replace(fed.between(_first_shown(fed), batch.times[:, -1]), targets=history.targets)
     ends = [part.times for part in (batch, batch.targets, batch.truth) if part is not None]
     times = spanning_times(shown, torch.cat(ends, 1).amax(1))
-    curves = model.schema.constrain(model.predict(history.history(), times), history, times)
+    with model._held_out():
+        curves = model.schema.constrain(model.predict(history.history(), times), history, times)
     publish_figure(trainer, name, plot_forecasts(shown, times, curves, model.schema, label))
     publish_table(trainer, name, labelled(scored_rows(batch, targets, forecast, model.schema), label))
 
@@ -86,8 +88,9 @@ def _with_last_horizon_held_out(batch: Batch, horizon: float) -> Batch:
     cut = (end - horizon).maximum((batch.times[:, 0] + end) / 2)
     if batch.scored_after is not None:
         cut = cut.maximum(batch.scored_after)
-    history = batch.as_of(cut)
-    return replace(history, targets=Targets(batch.times, batch.values, batch.mask & ~history.mask))
+    later = doubts.as_measured(batch).mask & (batch.times > cut[:, None])[..., None]
+    history = (batch if batch.doubt is None else doubts.as_judged_at(batch, cut)).as_of(cut)
+    return replace(history, targets=Targets(batch.times, batch.values, later))
 
 
 def _first_shown(batch: Batch) -> torch.Tensor:

@@ -7,7 +7,7 @@ from lightning import Callback, Trainer
 from torch import Tensor
 
 from lightning_njode.callbacks.metrics import Ratios
-from lightning_njode.core import Batch
+from lightning_njode.core import Batch, doubts
 
 # A score's name, and what one batch adds to its numerator and denominator.
 Contribution = tuple[str, Tensor | float, Tensor | float]
@@ -51,7 +51,7 @@ class Scores(Callback):
             return
         metric = self._metrics[dataloader_idx]
         added = metric.totals.new_zeros(2, len(self._slots))
-        for name, total, count in self.measure(pl_module, batch, outputs):
+        for name, total, count in self.measure(pl_module, doubts.as_measured(batch), outputs):
             added[0, self._slots[name]], added[1, self._slots[name]] = total, count
         metric.update(*added)
 

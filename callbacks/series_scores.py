@@ -18,7 +18,7 @@ from lightning_njode.callbacks.metrics import (
 )
 from lightning_njode.callbacks.naive import naive_forecasts, naive_scale
 from lightning_njode.callbacks.scores import split_names
-from lightning_njode.core import Batch, Forecast, Schema, Targets
+from lightning_njode.core import Batch, Forecast, Schema, Targets, doubts
 
 _SUMS = ("values", "size", "error", "model", "last_value", "seasonal_naive")  # the last three are of squares
 _ROUNDING = 1e-7  # of a series' own size: smaller errors are equal
@@ -61,6 +61,7 @@ class SeriesScores(Callback):
         if outputs is None:
             return
         forecast, targets, schema = outputs["forecast"], outputs["targets"], pl_module.schema
+        batch = doubts.as_measured(batch)
         mask = targets.exact & schema.per_channel("scored", targets.mask)
         mase, wql = self._metrics[dataloader_idx]
         median = forecast.mean

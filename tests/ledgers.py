@@ -83,14 +83,15 @@ def spoilt(values, rng):
 
 
 def receipts():
-    """Shops that open on different days. The table's last rows are of one shop alone, and end before its day does."""
+    """Shops that open on different days, of which the last hardly sells. The table's last rows are of one alone."""
     rng = np.random.default_rng(0)
     times = pd.Timestamp("2024-06-20") + pd.to_timedelta(np.sort(rng.integers(0, 120, 900)) * 6, "h")
     table = pd.DataFrame({"id": rng.integers(0, 12, 900), "time": times, "y": rng.uniform(10, 20, 900)})
     last = pd.DataFrame(
         {"id": 3, "time": pd.to_datetime(["2024-07-21 18:00", "2024-07-22 06:00"]), "y": 11.0}
     )
-    return pd.concat([table, last], ignore_index=True)
+    sparse = pd.DataFrame({"id": 12, "time": pd.to_datetime(["2024-06-21", "2024-07-02"]), "y": 12.0})
+    return pd.concat([table, sparse, last], ignore_index=True)
 
 
 def troubled_panel():

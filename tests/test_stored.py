@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from helpers import ROOT, quick_fit, write_order_book
 
-from lightning_njode import classify, forecast, impute, risk
+from lightning_njode import Streams, classify, forecast, impute, risk
 
 STORED = ROOT / "tests/stored"
 RUNS = sorted(path.parent.relative_to(STORED).as_posix() for path in STORED.rglob("last.ckpt"))
@@ -37,3 +37,20 @@ def test_the_config_resumes_the_checkpoint(run, tmp_path):
         "trainer.max_epochs": 2,
     }
     assert quick_fit(str(STORED / run / "config.yaml"), tmp_path, options).results["fit/epochs"] == 2
+
+
+@pytest.mark.parametrize(
+    "name", sorted(path.parent.relative_to(STORED).as_posix() for path in STORED.rglob("*.pt"))
+)
+def test_saved_streams_go_on(name):
+    streams = Streams.load(STORED / name / "streams.pt")
+    streams.update(STORED / name / "update.csv")
+    result = (
+        streams.risk()
+        if name.endswith("risk")
+        else streams.forecast(horizon="2d" if "totals" in name else "5d")
+    )
+    expected = pd.read_csv(STORED / name / "expected.csv")
+    pd.testing.assert_frame_equal(
+        result.select_dtypes(float).iloc[:, -4:], expected.select_dtypes(float).iloc[:, -4:], rtol=1e-4
+    )

@@ -63,7 +63,8 @@ class OutcomeScores(Callback):
         self._seen.update(*recognised(said.learnt_from, batch, batch.mask.any(-1)))
         middle = (min(trainer.num_test_batches[0], 1000) - 1) // 2  # batches come sorted by length
         if batch_idx == middle and trainer.is_global_zero:
-            figure = plot_probabilities(pl_module, _of_different_outcomes(batch), labeller_of(trainer))
+            with pl_module._held_out():
+                figure = plot_probabilities(pl_module, _of_different_outcomes(batch), labeller_of(trainer))
             publish_figure(trainer, "probabilities", figure)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:

@@ -1,5 +1,6 @@
 """What a table's options and training rows say about the values that each channel can take."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +22,7 @@ from lightning_njode.core import (
     suggestion,
 )
 from lightning_njode.datamodules.table.readings import Dial
-from lightning_njode.tables import Layout, among
+from lightning_njode.tables import Layout, Table, among
 
 _FEWEST_CYCLES, _FEWEST_VALUES = 3, 6  # that show a place in a season to be idle
 _IDLE_SHARE = 0.99
@@ -65,6 +66,14 @@ def impossible(layout: Layout, name: str, value: float) -> str:
     )
 
 
+def coded_dose(name: str, value: float) -> str:
+    """The message for a code among doses. Taking it for none would be a guess at what was given."""
+    return (
+        f"{name} is {value:.10g}, which is a code for no value and no dose. Give the amount, or 0 for none. If it "
+        "is the amount, train with outliers=keep."
+    )
+
+
 def _closed(ends: list[float | None]) -> tuple[float, float]:
     return -np.inf if ends[0] is None else ends[0], np.inf if ends[1] is None else ends[1]
 
@@ -89,19 +98,18 @@ def check_meanings(layout: Layout) -> None:
             )
 
 
-def screen_of(layout: Layout, train: SeriesSet) -> Screen:
-    """A meter's or an angle's later values build on each verdict, which must therefore stand."""
-    screen, limits = fit_screen(train), []
-    for name, own in zip(layout.channels or (), screen.limits, strict=True):
-        if own is not None:
-            least, most = possible_range(layout, name)
-            dial = among(name, layout.cumulative_columns + layout.angle_columns)
-            own = replace(own, least=least, most=most, revisable=not dial)
-            if among(name, layout.angle_columns):  # only codes: no angle is ten times another
-                own = replace(own, zeros=True, rise=np.inf, fall=np.inf, floor=0.0, ceiling=np.inf)
-            own = replace(own, zeros=own.zeros or layout.total_per is not None)  # a period without rows
-        limits.append(own)
-    return replace(screen, limits=tuple(limits))
+def screen_of(table: Table, splits: Mapping[str, SeriesSet]) -> Screen:
+    """No test value bears out a value that is trained on, unless the split is by time and the two share theirs."""
+    layout, names = table.layout, table.layout.channels or []
+    if "scored_after" in (test := splits["test"]).static:
+        witnesses, until = table.series, float(test.static["scored_after"].min())
+    else:
+        witnesses, until = table.series.take(splits["train"].static["ids"].sort().values), np.inf
+    # A meter may be reset or replaced, and no angle is ten times another. An outcome rests on what was measured.
+    dials = layout.cumulative_columns + layout.angle_columns
+    doubting = [not (layout.outcome_columns or among(name, dials)) for name in names]
+    bounds, clock = [possible_range(layout, name) for name in names], table.clock
+    return fit_screen(splits["train"], bounds, doubting, witnesses, until, clock.dates, clock.zone)
 
 
 def dials_of(layout: Layout, train: SeriesSet) -> dict[int, Dial]:

@@ -1,6 +1,5 @@
 """Your own table as a DataModule."""
 
-import math
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -10,6 +9,7 @@ import pandas as pd
 from lightning_njode.core import (
     Schema,
     SeriesSet,
+    end_together,
     require,
     require_choice,
     require_positive,
@@ -25,6 +25,7 @@ from lightning_njode.datamodules.table.outcomes import (
 from lightning_njode.datamodules.table.prepared import outliers_file, prepared
 from lightning_njode.datamodules.table.profile import schema_of
 from lightning_njode.datamodules.table.splitting import (
+    fits_split_by_time,
     in_windows,
     log_split,
     sampled,
@@ -45,8 +46,7 @@ from lightning_njode.tables import (
 )
 
 Names = list[str | int] | str | int | None  # a hospital's variables are often numbered
-# Horizons that series must share, for a split by time. With dates they share shocks too, which a split by series hides.
-_HORIZONS_WITH_DATES, _HORIZONS_WITHOUT = 4, 6
+_HORIZONS_WITHOUT_DATES = 6  # that series must share for a split by time, since their times may be ages
 
 
 class TableDataModule(SeriesDataModule):
@@ -77,10 +77,10 @@ class TableDataModule(SeriesDataModule):
         angle_columns: Directions in degrees.
         bounds: The limits of values, as in `{"percent": [0, 100]}`. None leaves an end open.
         missing_values: Further codes that mean "no value", such as -200.
-        outliers: `auto` sets aside values that cannot be right, in training and in every later history: codes such
-            as -999, slipped decimal points and a dead sensor's zeros. `keep` believes every value.
-        total_per: The values are amounts. They are summed over each such period, as in `1d`, and a period without
-            rows is 0.
+        outliers: With `auto`, a code such as -999 that lies far from the data counts as missing, and a forecaster
+            discounts a lone zero or slipped decimal point that nothing bears out. `keep` believes every value.
+        total_per: The values are amounts. They are summed over each such period, as in `1d`. A period without rows
+            is 0, unless its series has fallen silent.
         repeats: How values that share an id and a time are merged: `mean`, `sum` or `last`. By default they are
             averaged, with a warning.
         holidays: A country or region, such as `US` or `DE-BY`, whose public holidays become known inputs.
@@ -93,9 +93,9 @@ class TableDataModule(SeriesDataModule):
         horizon: How far ahead you will ask: a number, or for dates a duration such as `28d` or `3mo`. Training,
             scores and intervals then cover that range.
         seasons: The lengths of cycles, spelt like the horizon. Days, weeks, months and years are found from dates.
-        split: Hold out whole `series`, or the latest `time`. By default time, for under three series or for
-            those that run side by side for four horizons, or six if the times are no dates. `test`
-            makes the whole table the test set, to score a checkpoint on new data.
+        split: Hold out whole `series`, or the latest `time`. By default time, for under three series, for those
+            that share their dates, and for those that share six horizons of other times. `test` makes the whole
+            table the test set, to score a checkpoint on new data.
         val_fraction: The share of series, or of rows, for validation.
         test_fraction: The same for the test.
         window: Models that step through every row train on windows of this many rows, each led in by as
@@ -237,7 +237,7 @@ class TableDataModule(SeriesDataModule):
         trained = self._trained
         screen = None if trained is None else trained.screen
         if trained is None and self.layout.outliers == "auto":
-            screen = screen_of(read.layout, splits["train"])
+            screen = screen_of(read, splits)
         table = prepared(read, screen)
         if self.layout.cumulative_columns or self.layout.angle_columns:
             table = table.with_dials(
@@ -277,18 +277,24 @@ class TableDataModule(SeriesDataModule):
         return split_by_time(table.series, *self.fractions)
 
     def _split_of(self, table: Table) -> Any:
-        """Series that run side by side for many horizons are forecast into their own future."""
+        """Series that share their dates share shocks too, which a split by series would give away."""
         if self.split is not None or table.layout.outcome_columns:
             return self.split or "series"
-        horizon = math.inf if self.horizon is None else read_span("horizon", self.horizon, table.clock)
-        shared = side_by_side(table.series, self._horizons_to_split(table) * horizon)
-        return "time" if len(table.series) < 3 or shared else "series"
+        horizon = None if self.horizon is None else read_span("horizon", self.horizon, table.clock)
+        data, horizons = table.series, self._horizons_to_split(table)
+        if horizons:
+            shared = horizon is not None and side_by_side(data, horizons * horizon)
+        else:
+            shared = (side_by_side(data, 0) or end_together(data)) and fits_split_by_time(
+                data, *self.fractions, horizon
+            )
+        return "time" if len(data) < 3 or shared else "series"
 
     def _horizons_to_split(self, table: Table) -> int:
         """A checkpoint's own, so that it is never tested on rows that it was trained on."""
         if self._trained is not None:
             return self._trained.horizons_to_split
-        return _HORIZONS_WITH_DATES if table.layout.dates else _HORIZONS_WITHOUT
+        return 0 if table.layout.dates else _HORIZONS_WITHOUT_DATES
 
     def label_rows(self, series: np.ndarray, times: np.ndarray) -> pd.DataFrame:
         return self.table.label_rows(series, times)

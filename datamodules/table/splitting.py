@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from lightning_njode.core import Schema, SeriesSet, require
+from lightning_njode.core import Schema, SeriesSet, doubts, require
 from lightning_njode.datamodules.base import Splits
 from lightning_njode.tables import Table, among
 
@@ -44,7 +44,7 @@ def split_by_time(data: SeriesSet, val: float, test: float) -> Splits:
     """Cut all series at the same two times. A later part keeps all earlier rows, which only lead in."""
     times, history = data.column("times").numpy(), data.history
     series = history.series().numpy()
-    cuts = np.quantile(times[data.column("mask").any(-1).numpy()], [1 - val - test, 1 - test], method="lower")
+    cuts = _cuts(data, val, test)[1:3]
     ends = [torch.from_numpy(np.bincount(series[times <= cut], minlength=len(data))) for cut in cuts]
     edges, splits = [torch.zeros_like(ends[0]), *ends, history.lengths], {}
     for name, start, end, cut in zip(("train", "val", "test"), edges, edges[1:], (None, *cuts), strict=False):
@@ -52,6 +52,20 @@ def split_by_time(data: SeriesSet, val: float, test: float) -> Splits:
         part = replace(data, history=history.part(edges[0], end), static=data.static | lead_in)
         splits[name] = part.take((end > start).nonzero()[:, 0])
     return splits
+
+
+def fits_split_by_time(data: SeriesSet, val: float, test: float, horizon: float | None) -> bool:
+    """Whether each set would get times of its own, and the training set a whole horizon."""
+    spans = np.diff(_cuts(data, val, test))
+    return bool((spans > 0).all() and spans[0] >= (horizon or 0))
+
+
+def _cuts(data: SeriesSet, val: float, test: float) -> np.ndarray:
+    """The time of the first measurement, and those at which the three sets end. Doubted values count."""
+    measured = doubts.series_as_measured(data).column("mask").any(-1)
+    return np.quantile(
+        data.column("times")[measured].numpy(), [0, 1 - val - test, 1 - test, 1], method="lower"
+    )
 
 
 def log_split(table: Table, schema: Schema, split: str, test: SeriesSet) -> None:

@@ -1,6 +1,6 @@
 """What crosses between the rooms: batches, forecasts, schemas and series; errors, files and checkpoints."""
 
-from lightning_njode.core import special_days
+from lightning_njode.core import doubts, migrations, special_days
 from lightning_njode.core.batch import PADDING, Batch, Targets, Truth, horizon_end, just_after, just_before
 from lightning_njode.core.checkpoints import read_checkpoint
 from lightning_njode.core.errors import InputError, require, require_choice, require_positive, suggestion
@@ -9,7 +9,7 @@ from lightning_njode.core.files import atomic, write_csv, write_text
 from lightning_njode.core.fingerprints import CHANCE_OVERLAP, fingerprint, recognised
 from lightning_njode.core.forecast import Forecast
 from lightning_njode.core.gaps import measured_at, straight_line, within_measurements
-from lightning_njode.core.measured import latest_times, measured
+from lightning_njode.core.measured import Measured, latest_times, measured
 from lightning_njode.core.outcome import CENSORED, UNKNOWN, Assessment, Outcome
 from lightning_njode.core.outliers import (
     REASONS,
@@ -22,7 +22,7 @@ from lightning_njode.core.outliers import (
 from lightning_njode.core.readings import TURN, Angle, Meter
 from lightning_njode.core.schema import Averaging, Schema
 from lightning_njode.core.seasons import DAY, MONTH, YEAR, Season, local_days, spoken_span
-from lightning_njode.core.series import Ragged, SeriesSet, padded_rows, side_by_side
+from lightning_njode.core.series import Ragged, SeriesSet, end_together, padded_rows, side_by_side
 from lightning_njode.core.special_days import SpecialDays
 from lightning_njode.core.tensors import Tensors, all_finite
 from lightning_njode.core.variable import Variable
@@ -47,6 +47,7 @@ __all__ = [
     "Findings",
     "Forecast",
     "InputError",
+    "Measured",
     "Meter",
     "NumericalError",
     "Outcome",
@@ -62,6 +63,8 @@ __all__ = [
     "Variable",
     "all_finite",
     "atomic",
+    "doubts",
+    "end_together",
     "find_outliers",
     "fingerprint",
     "fit_screen",
@@ -73,6 +76,7 @@ __all__ = [
     "looks_like_code",
     "measured",
     "measured_at",
+    "migrations",
     "padded_rows",
     "read_checkpoint",
     "recognised",

@@ -23,6 +23,7 @@ PADDING = {
     "context": math.nan,
     "known": math.nan,
     "censored": 0,
+    "doubt": 0,
 }
 _ORIGINS_PER_TARGET = 4
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -83,6 +84,8 @@ class Batch(Tensors):
         scored_after: [B] float64. Rows up to this time are fed in and not scored.
         censored: [B, L, D] int8: -1 or 1 where the value is a limit that it lies below or above.
         event_time: [B] float64, when the event happened or follow-up ended.
+        doubt: [B, L, D] int8, not zero where a table's value is or was doubted. The mask leaves out those that
+            still are, but they are scored.
 
     Examples:
         >>> import torch
@@ -108,6 +111,7 @@ class Batch(Tensors):
     scored_after: Tensor | None = None
     censored: Tensor | None = None
     event_time: Tensor | None = None
+    doubt: Tensor | None = None
 
     def __post_init__(self) -> None:
         if self.times.dtype != torch.float64 or self.mask.dtype != torch.bool:
@@ -130,7 +134,13 @@ class Batch(Tensors):
 
     def history(self) -> "Batch":
         """What a model may see when it forecasts."""
-        return replace(self, label=None, event_time=None, targets=None, truth=None)
+        return replace(self.without_doubted(), label=None, event_time=None, targets=None, truth=None)
+
+    def without_doubted(self) -> "Batch":
+        """With no trace of the doubted values."""
+        return (
+            self if self.doubt is None else replace(self, values=self.values.where(self.mask, 0), doubt=None)
+        )
 
     def as_of(self, origins: Tensor) -> "Batch":
         """What is known at `origins` [B]. Of the later rows only the plan is: controls, doses and `known`."""

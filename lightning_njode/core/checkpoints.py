@@ -11,9 +11,9 @@ from lightning_njode.core import files
 from lightning_njode.core.errors import InputError, require
 
 KEY = "lightning_njode"
-# What an earlier format lacks has a default that describes it. Format 2's anchored models are opened by
-# `models/anchored/migration.py`.
-FORMAT_VERSION = 3
+# What an earlier format lacks has a default that describes it. What it holds in another form is converted by
+# `migrations.py` and, for format 2's anchored models, by `models/anchored/migration.py`.
+FORMAT_VERSION = 4
 
 
 def read_checkpoint(

@@ -15,6 +15,9 @@ class Measured(NamedTuple):
     series: np.ndarray
     rows: np.ndarray  # in the history's columns
 
+    def without(self, dropped: np.ndarray) -> "Measured":
+        return Measured(*(field[~dropped] for field in self)) if dropped.any() else self
+
 
 def measured(data: SeriesSet, channel: int, exact: bool = False, latest: int | None = None) -> Measured:
     """`exact` leaves the censored values out, and `latest` all but that many of each series."""

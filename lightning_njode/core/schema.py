@@ -43,10 +43,11 @@ class Schema:
         horizon: How far ahead the user will ask, in the data's unit. None means one step.
         seasons: The cycles that the data resolves and spans, shortest first.
         learnt_from: A fingerprint of the training rows.
-        screen: What tells the values that cannot be right. None believes every value.
+        screen: What tells codes and doubted values. None believes every value.
         outcome: The classes or the kinds of event, if the series have any.
         special_days: The days that stand out in every year.
         horizons_to_split: How many the series of a table had to share, for the default split to be by time.
+            With 0, sharing their dates was enough.
     """
 
     channels: tuple[Variable, ...]

@@ -74,7 +74,7 @@ class SeriesSet:
 
     Attributes:
         history: The columns `times`, `values` and `mask`, and optionally `control`, `dose`, `context`,
-            `known` and `censored`.
+            `known`, `censored` and `doubt`.
         static: One entry for each series: `ids` always, and optionally `context`, `label`, `event_time` and
             `scored_after`.
         targets: The columns `times`, `values` and `mask`.
@@ -194,6 +194,13 @@ def side_by_side(data: SeriesSet, least_span: float) -> bool:
     first, last = times[history.starts], times[history.starts + history.lengths - 1]
     span = last.max() - first.min()
     return bool(span >= least_span and (last - first).median() >= 0.7 * span)
+
+
+def end_together(data: SeriesSet) -> bool:
+    """Whether most series are still running at the table's end, whenever they began."""
+    times, history = data.history.columns["times"], data.history
+    first, last = times[history.starts], times[history.starts + history.lengths - 1]
+    return bool((last.max() - last).median() <= 0.1 * (last - first).median())
 
 
 def _with_earlier_inputs(windows: Ragged, series_starts: Tensor, most: int) -> Ragged:

@@ -20,6 +20,7 @@ from lightning_njode.core import (
     InputError,
     Schema,
     Targets,
+    doubts,
     horizon_end,
     just_after,
     recognised,
@@ -35,7 +36,6 @@ from lightning_njode.inference.requests import (
     loaded,
     model_and_table,
     require_finite,
-    without_hindsight,
 )
 from lightning_njode.inference.summaries import Sums, draw_summary
 from lightning_njode.models.base import Forecaster
@@ -105,7 +105,7 @@ def backtest(
         quantiles: Each adds a column, such as `q0.1`.
         plot: Also draw the summary to this file.
         format: How the file is spelt, where it cannot be detected and differs from the training table.
-        outliers_file: If values of the table are set aside, list them in this CSV file.
+        outliers_file: If the table has codes or doubted values, list them in this CSV file.
         out: Write the rows to this CSV or Parquet file as they come, and return a `WrittenBacktest`.
 
     Returns:
@@ -191,17 +191,15 @@ def _backtest(
     parts, learnt = [], np.zeros(2, int)
     with model.evaluating():
         for chosen in in_batches(read.series.history.lengths, 64):
-            batch = read.series[chosen].to(model.device)
+            screened = read.series[chosen].to(model.device)
+            batch = doubts.as_measured(screened)
             targets = batch.ahead(reach, _spread(batch, reach, earliest, origins))
             try:
-                forecast = model.forecast_of(batch, targets)
-                forecast = without_hindsight(
-                    forecast, model, read, batch, targets.times, targets.measured_until
-                )
+                forecast = model.forecast_of(screened, targets)
                 parts.append(_rows(forecast, model.schema, batch, targets, level, quantiles))
             except InputError as error:
                 raise InputError(f"{read.source}: {error}") from error
-            learnt += recognised(model.schema.learnt_from, batch, batch.times > earliest)
+            learnt += recognised(model.schema.learnt_from, screened, batch.times > earliest)
     rows = pd.concat(parts)
     if rows.empty:
         return None, read

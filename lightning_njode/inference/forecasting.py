@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from lightning_njode.callbacks import MOST_SERIES, plot_forecasts, save_figure, spanning_times
-from lightning_njode.core import Batch, Forecast, InputError, require
+from lightning_njode.core import Batch, Forecast, InputError, doubts, require
 from lightning_njode.datamodules.table import Prepared
 from lightning_njode.inference.partitioned import Job, run
 from lightning_njode.inference.requests import (
@@ -23,9 +23,8 @@ from lightning_njode.inference.requests import (
     check_question,
     loaded,
     require_finite,
-    without_hindsight,
 )
-from lightning_njode.models.base import Forecaster
+from lightning_njode.models.base import Forecaster, without_hindsight
 from lightning_njode.tables import (
     Format,
     forecast_columns,
@@ -70,7 +69,7 @@ def forecast(
         quantiles: Each adds a column, such as `q0.1`.
         plot: Also draw the first few series to this file.
         format: How the files are spelt, where it cannot be detected and differs from the training table.
-        outliers_file: If values of the history are set aside, list them in this CSV file.
+        outliers_file: If the history has codes or doubted values, list them in this CSV file.
         out: Write the forecasts to this CSV or Parquet file as they come, and return a `Written`.
 
     Returns:
@@ -147,8 +146,8 @@ def _columns(
     queries = {name: column.to(model.device) for name, column in request.wanted.take(chosen).padded().items()}
     try:
         batch, times = table.series[chosen].to(model.device), queries["times"]
-        result = model.schema.constrain(predict(batch, times), batch, times)
-        result = without_hindsight(result, model, table, batch, times, times)
+        result = model.schema.constrain(predict(batch.history(), times), batch, times)
+        result = without_hindsight(result, model.predict_from, model.schema, batch, times, times)
     except InputError as error:
         raise InputError(f"{table.source}: {error}") from error
     entries = queries["real"][..., None] & model.schema.per_channel("scored", queries["real"])
@@ -165,7 +164,7 @@ def draw(request: Request, level: float, paths: pd.DataFrame | None = None) -> "
     whole = table.series.take(chosen)
     skipped = (whole.history.lengths - _PLOTTED_ROWS).clamp(min=0)
     recent = replace(whole, history=whole.history.part(skipped, whole.history.lengths))
-    batch, shown = whole[range(len(chosen))], recent[range(len(chosen))]
+    batch, shown = whole[range(len(chosen))].history(), doubts.as_measured(recent[range(len(chosen))])
     asked = wanted.take(chosen).padded()["times"]
     times = spanning_times(shown, torch.maximum(asked[:, -1], shown.times[:, -1]))
     batch, times = batch.to(model.device), times.to(model.device)

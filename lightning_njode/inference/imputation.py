@@ -12,7 +12,6 @@ from torch import Tensor
 
 from lightning_njode.callbacks import MOST_SERIES, plot_gaps, save_figure
 from lightning_njode.core import (
-    REASONS,
     InputError,
     NumericalError,
     Ragged,
@@ -22,7 +21,14 @@ from lightning_njode.core import (
     within_measurements,
 )
 from lightning_njode.datamodules.table import Prepared
-from lightning_njode.inference.requests import Request, check_outputs, loaded, model_and_table, with_rows
+from lightning_njode.inference.requests import (
+    Request,
+    as_measured,
+    check_outputs,
+    loaded,
+    model_and_table,
+    with_plans,
+)
 from lightning_njode.models.base import Forecaster
 from lightning_njode.tables import (
     Blanks,
@@ -54,8 +60,7 @@ def impute(
 ) -> pd.DataFrame:
     """Estimate each empty cell, or each query, from the rows on both sides and from the other channels.
 
-    A query for a measured value gets that value. A code for no value and a dead sensor's zero count as empty
-    cells. A suspected slip of the decimal point is not used, and is only estimated if a query asks for it.
+    A query for a measured value gets that value, however odd it is. Only a code for no value counts as an empty cell.
 
     Args:
         model: One that `table/impute` or `table/nesde` trained, or its checkpoint.
@@ -68,7 +73,7 @@ def impute(
         quantiles: Each adds a column, such as `q0.1`.
         plot: Also draw the band through the gaps of a few series to this file.
         format: How the files are spelt, where it cannot be detected and differs from the training table.
-        outliers_file: If values of the table are set aside, list them in this CSV file.
+        outliers_file: If the table has codes or doubted values, list them in this CSV file.
 
     Returns:
         The id and time columns, then `variable`, `mean`, `std`, `lower` and `upper`, sorted by id and time.
@@ -92,13 +97,13 @@ def impute(
     model, blanks, by_cell = _smoother(model), None, queries is None and step is None
     if queries is not None:
         request = Request.read(model, table, queries, None, None, format, outliers_file)
+        request = replace(request, table=as_measured(request.table))
     else:
-        read = model_and_table(model, table, format, "table", outliers_file)[1]
+        read = as_measured(model_and_table(model, table, format, "table", outliers_file)[1])
         # Only where dates are columns does a row give several records, and there an empty cell gives none.
         if filled or (by_cell and read.sources.numbers.has_duplicates):
             names = [channel.name for channel in model.schema.channels if channel.scored]
             blanks = Blanks.read(table, Layout.of(model.schema).spelt(format), read, names)
-            blanks = replace(blanks, places=_without_slips(blanks.places, read))
             times = blanks.places.drop_duplicates(["series", "at"])
             asked = Queries(read, times["series"].to_numpy(), times["at"].to_numpy())
         elif by_cell:
@@ -113,26 +118,14 @@ def impute(
             save_figure(_draw(request, level), plot)
     if blanks is not None and filled:
         return blanks.filled(table, _best_values(rows, blanks, model), request.table.layout)
-    return labelled(_without_slips(rows, request.table) if by_cell else rows, request.table.readings.label)
+    return labelled(rows, request.table.readings.label)
 
 
 def _request(model: Forecaster, table: Prepared, asked: Queries) -> Request:
     """For times within the table, of which a forecast's warnings about its horizon would be untrue."""
-    _, series, times, known = asked
-    if known is not None:
-        table = replace(table, series=with_rows(table.series, series, times, known))
+    series, times, table = asked.series, asked.times, with_plans(table, model.schema, asked)
     order, real = np.lexsort((times, series)), np.ones(len(times), bool)
     return Request(model, table, Ragged.of(series[order], len(table.series), times=times[order], real=real))
-
-
-def _without_slips(cells: pd.DataFrame, table: Prepared) -> pd.DataFrame:
-    """A code or a dead sensor's zero stands for no value. A suspected slip is a measurement, and may be right."""
-    slips = table.findings.wrong.query(f"reason == {REASONS.index('slipped decimal point')}")
-    if slips.empty:
-        return cells
-    names = np.array(table.layout.channels, object)[slips["channel"]]
-    keys = pd.MultiIndex.from_frame(cells[["series", "at", "variable"]])
-    return cells[~keys.isin(list(zip(slips["series"], slips["time"], names, strict=True)))]
 
 
 def _smoother(given: Forecaster | str | Path) -> Forecaster:

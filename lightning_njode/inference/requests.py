@@ -21,6 +21,7 @@ from lightning_njode.core import (
     Schema,
     SeriesSet,
     all_finite,
+    doubts,
     horizon_end,
     latest_times,
     measured,
@@ -68,7 +69,7 @@ class Request:
         outliers_file: str | Path | None = None,
     ) -> "Request":
         check_question(queries, horizon, step)
-        # The horizon counts from the last measurement, even if that is set aside.
+        # The horizon counts from the last measurement, even if that is a code or is doubted.
         model, read = _model_and_rows(model, history, format, "history")
         asked = queries_of(read, queries, horizon, step, format)
         return cls.of(model, _believed(asked.table, model.schema, outliers_file), asked)
@@ -76,9 +77,8 @@ class Request:
     @classmethod
     def of(cls, model: Forecaster, table: Prepared, asked: Queries) -> "Request":
         """`table` is that of `asked`, as the model gets it."""
-        read, series, times, known = asked
-        if known is not None:
-            table = replace(table, series=with_rows(table.series, series, times, known))
+        read, series, times, _ = asked
+        table = with_plans(table, model.schema, asked)
         order = np.lexsort((times, series))
         wanted = Ragged.of(
             series[order], len(table.series), times=times[order], real=np.ones(len(order), bool)
@@ -190,26 +190,29 @@ def _believed(table: Table, schema: Schema, outliers_file: str | Path | None) ->
     return result
 
 
-def without_hindsight(
-    forecast: Forecast, model: Forecaster, table: Prepared, batch: Batch, times: Tensor, origins: Tensor
-) -> Forecast:
-    """`forecast` of `times` [B, Q], made again wherever a row after its origin has reversed the verdict on a value."""
-    if not table.findings.any_reversed:
-        return forecast
-    unsettled = table.findings.unsettled(batch, origins)
-    if not unsettled.any():
-        return forecast
-    forecast = forecast.map(Tensor.clone)
-    for series in unsettled.any(1).nonzero()[:, 0].tolist():
-        for origin in origins[series, unsettled[series]].unique():
-            own = origins[series] == origin
-            seen = table.findings.as_of(batch[[series]], origin[None])
-            asked = times[series, own][None], origins[series, own][None]
-            again = model.schema.constrain(model.predict_from(seen, *asked), seen, *asked)
-            for name, tensor in vars(again).items():
-                if isinstance(tensor, Tensor):
-                    getattr(forecast, name)[series, own] = tensor[0]
-    return forecast
+def with_plans(table: Prepared, schema: Schema, asked: Queries) -> Prepared:
+    """With the known values that the queries give."""
+    if asked.known is None:
+        return table
+    known = without_codes(schema, asked.known, "The queries")
+    return replace(table, series=with_rows(table.series, asked.series, asked.times, known))
+
+
+def without_codes(schema: Schema, known: np.ndarray, source: str) -> np.ndarray:
+    """Of planned values [N, known]."""
+    if schema.screen is None or not (coded := schema.screen.codes_in("known", known)).any():
+        return known
+    name = schema.names["known"][coded.nonzero()[1][0]]
+    log.warning(
+        f"{source}: {coded.sum():,} values are codes far from the data, and count as not known. The first is "
+        f"{name} = {known[coded][0]:g}."
+    )
+    return np.where(coded, np.nan, known)
+
+
+def as_measured(table: Prepared) -> Prepared:
+    """For any use but a forecast."""
+    return replace(table, series=doubts.series_as_measured(table.series))
 
 
 def with_rows(

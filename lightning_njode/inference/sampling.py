@@ -52,7 +52,7 @@ def sample(
         seed: The same seed and request give the same paths.
         plot: Also draw the first few series to this file.
         format: How the files are spelt, where it cannot be detected and differs from the training table.
-        outliers_file: If values of the table are set aside, list them in this CSV file.
+        outliers_file: If the table has codes or doubted values, list them in this CSV file.
 
     Returns:
         The id and time columns, then `variable`, `path` and `value`.
@@ -103,7 +103,7 @@ def _simulate(
 ) -> tuple[Forecast, Paths]:
     """The forecast of the `chosen` series, and the normal scores of paths that feed on their own draws."""
     model, asked = request.model, request.wanted.take(chosen).padded()
-    batch, times = data[chosen].to(model.device), asked["times"].to(model.device)
+    batch, times = data[chosen].history().to(model.device), asked["times"].to(model.device)
     require(
         (batch.times.where(batch.mask.any(-1), -torch.inf).amax(1) < times[:, 0]).all(),
         f"{request.table.source} has measurements at or after a time to sample. Ask for later times, or remove them.",

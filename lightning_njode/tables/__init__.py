@@ -45,6 +45,7 @@ from lightning_njode.tables.results import (
     probability_rows,
     sorted_by_id,
 )
+from lightning_njode.tables.series.activity import Activity
 from lightning_njode.tables.series.arriving import Row, RowMerger
 from lightning_njode.tables.series.holidays import holidays_at
 from lightning_njode.tables.series.repeats import Stamps
@@ -55,6 +56,7 @@ __all__ = [
     "BUCKET_CELLS",
     "NUMBER",
     "SPARE_ROWS",
+    "Activity",
     "Arrivals",
     "Blanks",
     "Buckets",

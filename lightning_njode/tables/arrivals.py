@@ -17,9 +17,11 @@ from lightning_njode.tables.clock import Clock
 from lightning_njode.tables.layout import Format, Layout
 from lightning_njode.tables.parsing.names import read_ids
 from lightning_njode.tables.read import merged, read_rows
+from lightning_njode.tables.series.activity import Activity
 from lightning_njode.tables.series.keys import Keys
 from lightning_njode.tables.series.parsed import Columns, Parsed, parsed
 from lightning_njode.tables.series.repeats import Stamps
+from lightning_njode.tables.series.strays import refuse_strays
 from lightning_njode.tables.series.totals import Elsewhere
 from lightning_njode.tables.table import Sources, Table
 
@@ -33,8 +35,8 @@ class Arrivals:
     Attributes:
         names: The ids as text, with each one's number.
         held: The rows that `parsed` gives, with their `series` and `time`.
-        since: [S], the time of each series' last measurement, or minus infinity.
-        begun: [S], whether a series has had an amount, after which `total_per` fills its periods.
+        since: [S], the time from which rows are held, or minus infinity.
+        activity: Under `total_per`, that of the recent periods before those times.
         already_totals: Whether each amount so far was at the start of its period.
     """
 
@@ -44,7 +46,7 @@ class Arrivals:
     clock: Clock | None = None
     held: Columns = field(default_factory=dict)
     since: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    begun: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
+    activity: Activity = field(default_factory=Activity.empty)
     already_totals: bool = True
 
     @classmethod
@@ -69,6 +71,8 @@ class Arrivals:
         variables, keys = read_rows(table, layout, "update", self.clock)
         grown = self._with_ids(keys)
         new = parsed(variables) | {"series": grown.numbers(keys.names)[keys.series], "time": keys.times}
+        if layout.total_per:
+            refuse_strays(variables, keys, np.append(self.activity.latest, self.held.get("time", [])))
         grown._require_new(new, variables.cells)
 
         # Periods without rows are 0 in every series, so under `total_per` each table changes them all.
@@ -79,19 +83,22 @@ class Arrivals:
         names, places = list(grown.names), (changed.cumsum() - 1)[rows["series"]]
         ids = grown.ids.iloc[numbers].reset_index(drop=True)
         keys = Keys(places, rows["time"], ids, [names[i] for i in numbers], np.arange(len(ids)), keys.clock)
-        earlier = Elsewhere(self.already_totals, since=np.where(grown.begun, grown.since, -np.inf)[numbers])
+        earlier = Elsewhere(self.already_totals, since=grown.since[numbers], earlier=self.activity)
         read, totals = merged(Parsed(rows, layout, variables.cells.source), keys, (), earlier)
 
-        since, begun, data = grown.since.copy(), grown.begun.copy(), read.series
+        since, activity, data = grown.since.copy(), self.activity, read.series
         measured = data.history.columns["mask"].any(1).numpy()
         owners, times = numbers[data.history.series().numpy()], data.history.columns["times"].numpy()
         np.maximum.at(since, owners[measured], times[measured])
-        for name in layout.amounts if totals else ():
-            begun[rows["series"][~np.isnan(rows[f"value:{name}"])]] = True
+        if totals is not None:
+            since = np.maximum(grown.since, np.minimum(since, totals.open_from))
+            activity = totals.activity.only(totals.activity.start < since[totals.activity.series]).recent()
         kept = rows["time"] >= since[rows["series"]]
         held = {name: np.concatenate([held[name][~again], column[kept]]) for name, column in rows.items()}
         already = totals is None or totals.already_totals
-        after = replace(grown, clock=keys.clock, held=held, since=since, begun=begun, already_totals=already)
+        after = replace(
+            grown, clock=keys.clock, held=held, since=since, activity=activity, already_totals=already
+        )
         if grown is self and "order" in vars(self):
             vars(after)["order"] = self.order
         return after, read, numbers
@@ -138,11 +145,7 @@ class Arrivals:
             ids = pd.concat([self.ids, ids], ignore_index=True)
         elif self.names:  # as when a CSV file follows a DataFrame with numbers for ids
             ids = pd.DataFrame(list(names), columns=ids.columns, dtype=TEXT)
-        since, begun = (
-            np.append(self.since, np.full(len(new), -np.inf)),
-            np.append(self.begun, [False] * len(new)),
-        )
-        return replace(self, ids=ids, names=names, since=since, begun=begun)
+        return replace(self, ids=ids, names=names, since=np.append(self.since, np.full(len(new), -np.inf)))
 
     def _require_new(self, new: Columns, cells: Cells) -> None:
         layout, since = self.layout, self.since[new["series"]]

@@ -64,7 +64,7 @@ def _snapped(table: Table, series: np.ndarray, times: np.ndarray, tolerance: flo
 
 @dataclass(frozen=True)
 class Blanks:
-    """The cells of a user's table that have no value, or one that was set aside.
+    """The cells of a user's table that have no value, or a code for none.
 
     Attributes:
         places: For each, its `row` and `column` among the `cells`, and its `series`, time `at` and `variable`.

@@ -7,6 +7,7 @@ from typing import Any, Literal
 from lightning_njode.core import Schema, require, require_choice
 from lightning_njode.tables.cells import among
 from lightning_njode.tables.clock import Clock
+from lightning_njode.tables.rhythm import Rhythm
 
 EMPTY = "(empty)"  # the category of a known text column's empty cells
 _LIMIT = r"[<>]=? *[-+]?\d*\.?\d+(?:[eE][-+]?\d+)?"
@@ -130,7 +131,7 @@ class Layout:
     skipped_rows: dict[str, int] = field(
         default_factory=dict
     )  # checksums, by the numbers in `format.skip_rows`
-    period_slack: float | None = None  # how long before its end the last row of a complete period may lie
+    rhythm: Rhythm | None = field(default=None, repr=False)  # of the rows, under `total_per`
     holiday_span: str = "1d"  # the time that a row stands for
     holiday_dates: dict[str, str] = field(default_factory=dict)  # one date of each holiday, by name
 
@@ -195,10 +196,11 @@ class Layout:
     def of(cls, schema: Schema) -> "Layout":
         """The training table's layout or, for other data, columns named as in the schema."""
         if schema.table:
-            dosing = schema.table.get("dosing")
+            dosing, rhythm = schema.table.get("dosing"), schema.table.get("rhythm")
             parts: dict[str, Any] = {
                 "format": Format(**schema.table["format"]),
                 "dosing": dosing and Dosing(**dosing),
+                "rhythm": rhythm and Rhythm(**rhythm),
             }
             return cls(**schema.table | parts)
         names = schema.names

@@ -52,6 +52,17 @@ class Table:
     def dose_names(self) -> list[str]:
         return self.layout.dose_names
 
+    @property
+    def variable_names(self) -> dict[str, list[str]]:
+        """By column of a `Batch`."""
+        return {
+            "values": self.layout.channels or [],
+            "control": self.control_names,
+            "dose": self.dose_names,
+            "context": self.context_names,
+            "known": self.known_names,
+        }
+
     def label_rows(self, series: np.ndarray, times: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(self.label_columns(series, times), copy=False)
 

@@ -8,7 +8,7 @@ from jsonargparse.typing import NonNegativeFloat
 from lightning import LightningDataModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from lightning_njode.core import Schema, checkpoints, require
+from lightning_njode.core import Schema, checkpoints, migrations, require
 from lightning_njode.datamodules import SeriesDataModule
 from lightning_njode.models.base import Forecaster
 from lightning_njode.training.arguments import with_configs_read
@@ -97,9 +97,9 @@ class TrainingCLI(LightningCLI):
 
     def _read_like_checkpoint(self, data: Any) -> None:
         if self.config.ckpt_path and hasattr(data, "read_like"):
-            stored = checkpoints.description_of(checkpoints.read_checkpoint(self.config.ckpt_path))["schema"]
-            if stored is not None:
-                data.read_like(Schema.from_dict(stored))
+            stored = checkpoints.description_of(checkpoints.read_checkpoint(self.config.ckpt_path))
+            if stored["schema"] is not None:
+                data.read_like(Schema.from_dict(migrations.schema_of(stored)))
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         if self._data is not None:

@@ -1,5 +1,8 @@
 """Nothing that a DataModule fits or feeds in comes from held-out or later rows."""
 
+from dataclasses import replace
+
+import hard_tables
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,7 +57,19 @@ def test_the_whole_schema_comes_from_the_training_rows(split):
     assert 0.25 < held_out.mean() < 0.45
     table.loc[held_out, COLUMNS] *= 3
     table.loc[held_out & (table["date"].dt.day_of_week == 5), "y"] += 6
-    assert read(table, split=split).schema == first.schema
+    schemas = [data.schema for data in (first, read(table, split=split))]
+    if split == "time":  # where values that share a time bear each other out
+        schemas = [replace(own, screen=replace(own.screen, occasions=())) for own in schemas]
+    assert schemas[0] == schemas[1]
+
+
+@pytest.mark.parametrize(("end", "doubted"), [("2024-12-31", 1), ("2025-06-30", 0)])
+def test_no_test_value_bears_out_an_earlier_one(end, doubted):
+    """The second Christmas is in the test set of the shorter table, and in the validation set of the longer."""
+    table = hard_tables.shops().query(f"shop == 's0' and date <= '{end}' and date.dt.month != 11")
+    data = TableDataModule(table, time_column="date", value_columns="sales")
+    data.setup()
+    assert len(data.table.outliers()) == doubted
 
 
 @pytest.mark.parametrize("split", ["series", "time"])

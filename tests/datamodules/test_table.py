@@ -2,6 +2,7 @@
 
 from dataclasses import asdict
 
+import hard_tables
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +13,7 @@ from pandas.testing import assert_frame_equal
 from examples.make_visits import make_visits
 from lightning_njode import InputError, Schema, forecast
 from lightning_njode.cli import main
+from lightning_njode.core import migrations
 from lightning_njode.datamodules import TableDataModule
 
 KEYS = {"id_column": "patient", "time_column": "date"}
@@ -216,6 +218,25 @@ def test_a_checkpoint_keeps_the_split_that_it_was_trained_on(format_2, split):
     stored, data = asdict(side_by_side(True).schema), side_by_side(True)
     if format_2:
         del stored["horizons_to_split"]
+        stored = migrations.schema_of({"format": 2, "schema": stored | {"screen": None}})
     data.read_like(Schema.from_dict(stored))
     data.setup()
     assert data.split == split
+
+
+@pytest.mark.parametrize("horizon", [None, "7d", "90d"])
+@pytest.mark.parametrize("staggered", [False, True])
+def test_series_that_share_their_dates_are_split_by_time(horizon, staggered):
+    table = hard_tables.common_noise()
+    if staggered:
+        table = table[table.index % 200 >= 6 * (table.index // 200)]
+    data = TableDataModule(table, id_column="shop", time_column="date", horizon=horizon)
+    data.setup()
+    assert data.split == "time"
+
+
+def test_a_few_dated_waves_are_split_by_series():
+    table = hard_tables.common_noise().query("date < '2024-01-04'")
+    data = TableDataModule(table, id_column="shop", time_column="date")
+    data.setup()
+    assert data.split == "series"

@@ -43,7 +43,7 @@ def test_series_that_span_files(case, tmp_path, caplog):
     caplog.clear()
     result = forecast(model, folder, horizon="2d", step="1d", outliers_file=tmp_path / "parts.csv")
     assert_frame_equal(result, expected)
-    assert caplog.text.count("cannot be right") == 1 and "more are like them" in caplog.text
+    assert caplog.text.count("codes far from the data") == 1 and "more are like them" in caplog.text
 
     whole, parts = (
         pd.read_csv(tmp_path / name).sort_values(["id", "time"]) for name in ("whole.csv", "parts.csv")
@@ -108,7 +108,8 @@ def test_totals_run_to_the_end_of_the_whole_table(tmp_path):
     model = bound(table, total_per="1d")
     result = forecast(model, write_parts(table, tmp_path / "receipts"), horizon="1d")
     assert_frame_equal(result, forecast(model, table, horizon="1d"))
-    assert (result["time"] == "2024-07-22").all()
+    days = result.set_index("id")["time"].dt.day
+    assert days[12] == days[3] > days[0]  # the sparse series has its zeros, and the steady ones are late
 
 
 @pytest.mark.parametrize("name", ["out.csv", "out.parquet"])

@@ -1,4 +1,4 @@
-"""Values that cannot be right, from the table to the forecast."""
+"""Codes and doubted values, from the table to the forecast."""
 
 import case_tables
 import numpy as np
@@ -102,7 +102,7 @@ def test_training_on_codes_equals_naming_them_which_the_log_suggests(caplog):
         for options in ({}, {"missing_values": -999}, {"outliers": "keep"})
     )
     assert (found.channels, found.seasons) == (named.channels, named.seasons)
-    assert "9 of 1,200 values" in caplog.text and "missing_values to [-999]" in caplog.text
+    assert "9 values are codes" in caplog.text and "missing_values to [-999]" in caplog.text
     assert kept.screen is None and kept.channels[0].scale > 50
     with pytest.raises(InputError, match="outliers"):
         TableDataModule(table, time_column="time", outliers="drop")

@@ -194,7 +194,7 @@ def test_the_work_does_not_grow_with_the_history_though_a_verdict_stays_open():
         ({"time": pd.Timestamp("2024-02-01")}, "row 2, column 'time': .* earlier than .* 5, 2024-03-09"),
         ({"time": pd.Timestamp("2024-03-09")}, "row 2, column 'time': 'y' at .* was in an earlier update"),
         ({"id": None}, "the id is empty"),
-        ({"dose": 1e100}, "dose is 1e\\+100, which is too large"),
+        ({"dose": 1e100}, "row 2, .* dose is 1e\\+100, which is a code"),
     ],
 )
 def test_a_bad_row_loses_nothing(change, message):

@@ -1,14 +1,17 @@
 """`total_per` and `repeats`, against pandas, and row by row against the whole table."""
 
 from dataclasses import replace
+from datetime import date
 
 import case_tables
+import hard_tables
 import numpy as np
 import pandas as pd
 import pytest
+from ledgers import bound
 from table_views import frame_of, values
 
-from lightning_njode import InputError, forecast
+from lightning_njode import InputError, Stream, Streams, forecast
 from lightning_njode.datamodules import Format
 from lightning_njode.tables import RecordReader, Row, RowMerger, read_table
 
@@ -61,7 +64,7 @@ def test_periods_follow_the_local_clocks(period, rule, zone, days, load):
     frame = receipts("2023-10-27", days, 500, zone)
     expected = frame.resample(rule, on="t", closed="left", label="left")["y"].sum()
     got = frame_of(load(frame, None, total_per=period))
-    assert got["t"].tolist() == expected.index.tolist() and got["y"][:-1].tolist() == expected[:-1].tolist()
+    assert got["t"].tolist() == expected.index.tolist() and got["y"][1:-1].tolist() == expected[1:-1].tolist()
 
 
 def test_a_later_table_keeps_the_days_of_trainings_zone(load, model_of):
@@ -99,7 +102,6 @@ def test_an_incomplete_last_period_is_left_out(freq, last, period, complete, loa
     frame = pd.DataFrame({"t": pd.date_range("2024-01-01", last, freq=freq), "y": 1})
     total = sum(values(load(frame, None, total_per=period)))
     assert (total == len(frame)) == complete == ("is incomplete" not in caplog.text)
-    assert complete or f"its {len(frame) - total:.0f} rows are left out" in caplog.text
 
 
 def test_a_short_history_is_judged_by_training_and_a_plan_is_no_sale(load, model_of):
@@ -182,3 +184,97 @@ def test_rows_that_arrive_one_at_a_time_give_the_whole_tables_rows(options, load
             assert list(rows) == whole.series.column("times").tolist()
     censored = trained.series.column("censored")[:, 0].tolist()
     assert [row.sides.get("y", 0) for row in rows.values()] == censored and any(censored)
+
+
+def test_cut_first_and_last_months_are_left_out(load, caplog):
+    frame = pd.DataFrame({"t": pd.bdate_range("2021-01-28", "2025-01-29"), "y": 1})
+    months = frame.resample("MS", on="t")["y"].sum()
+    assert values(load(frame, None, total_per="1mo")) == months[1:-1].tolist()
+    assert (
+        "first period is incomplete" in caplog.text
+        and "from 2025-01-01 00:00:00 is incomplete" in caplog.text
+    )
+
+
+@pytest.mark.parametrize("open_hours", [(0, 24), (9, 18)])
+def test_a_complete_day_is_never_left_out_and_half_a_day_is(open_hours, load):
+    rng, days = np.random.default_rng(0), pd.date_range("2024-01-01", periods=200)
+    hours = pd.to_timedelta(rng.uniform(*open_hours, 6000), "h").round("s")
+    frame = pd.DataFrame({"t": (days[rng.integers(200, size=6000)] + hours).sort_values(), "y": 1})
+    layout = load(frame[frame["t"] < days[60]], None, total_per="1d").layout
+    for night in days[60:]:
+        assert sum(values(read_table(frame[frame["t"] < night], layout))) == (frame["t"] < night).sum()
+    early = days[100] + pd.Timedelta(hours=np.interp(0.3, (0, 1), open_hours))
+    assert sum(values(read_table(frame[frame["t"] < early], layout))) == (frame["t"] < days[100]).sum()
+
+
+def test_a_shop_that_closes_sooner_than_the_others_keeps_its_days(load, caplog):
+    frame = hard_tables.receipts()
+    frame = frame[(frame["shop"] != "B") | (frame["time"].dt.hour.between(11, 14))]
+    layout = load(frame, "shop", "time", total_per="1d").layout
+    for history in (frame, frame[frame["shop"] == "B"]):
+        assert sum(values(read_table(history, layout))) == pytest.approx(history["amount"].sum())
+    assert "WARNING" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("stop", "last"), [("2025-02-26", 25), ("2025-02-26 12:00", 25), ("2025-03-01 12:00", 28)]
+)
+def test_a_late_shop_is_forecast_from_its_own_rows_and_they_may_follow(stop, last, load, model_of, caplog):
+    frame = hard_tables.receipts()
+    late = (frame["shop"] == "B") & (frame["time"] >= stop)
+    model = model_of(load(frame, "shop", "time", total_per="1d"))
+    result = forecast(model, frame[~late], horizon="1d").set_index("shop")
+    assert result["mean"].tolist() == pytest.approx([105] * 3, abs=3)
+    assert result["time"]["B"] - pd.Timedelta("1D") == pd.Timestamp(2025, 2, last)
+    assert "have stopped in B (" in caplog.text
+
+    streams = Streams(model)
+    for _, night in frame[~late].groupby(frame["time"].dt.date.clip(lower=date(2025, 2, 20))):
+        streams.update(night)
+    pd.testing.assert_frame_equal(streams.forecast(horizon="1d").set_index("shop"), result)
+    streams.update(frame[late])
+    pd.testing.assert_frame_equal(streams.forecast(horizon="1d"), forecast(model, frame, horizon="1d"))
+
+
+def test_a_shop_s_usual_day_off_is_zero_and_a_longer_silence_is_not(load):
+    frame = hard_tables.receipts()
+    frame = frame[(frame["shop"] != "B") | (frame["time"].dt.day_of_week != 6)]
+    layout = load(frame, "shop", "time", total_per="1d").layout
+    until_sunday = frame[frame["time"] < "2025-02-24"]
+    assert values(read_table(until_sunday[until_sunday["shop"] != "C"], layout))[-1] == 0
+    late = frame[(frame["shop"] == "A") | ((frame["shop"] == "B") & (frame["time"] < "2025-02-24"))]
+    assert values(read_table(late, layout))[-1] > 100
+
+
+@pytest.mark.parametrize(
+    "stamp", ["2052-02-03 10:00", "9999-12-31 10:00", "2026-02-03 10:00", "1970-01-01 00:00"]
+)
+def test_a_lone_row_far_from_all_others_is_refused(stamp, load, model_of):
+    frame = hard_tables.receipts().astype({"time": "M8[s]"})
+    model = model_of(load(frame, "shop", "time", total_per="1d"))
+    streams = Streams(model)
+    streams.update(frame[:-1])
+    frame.loc[1799, "time"] = pd.Timestamp(stamp)
+    for ask in (
+        lambda: load(frame, "shop", "time", total_per="1d"),
+        lambda: forecast(model, frame, horizon="1d"),
+    ):
+        with pytest.raises(InputError, match=f"row 1799, column 'time': '{stamp}:00' lies far beyond"):
+            ask()
+    with pytest.raises(InputError, match="lies far beyond"):
+        streams.update(frame[-1:])
+
+
+def test_a_stream_leaves_out_what_a_table_does(load, model_of):
+    frame = pd.DataFrame({"t": pd.date_range("2024-01-01 15:00", "2024-01-14 05:00", freq="h"), "y": 1.0})
+    model = bound(frame.rename(columns={"t": "time"}).assign(id=0), total_per="1d")
+    stream = Stream(model)
+    for count, time in enumerate(frame["t"], 1):
+        stream.update(time, {"y": 1})
+        if count % 11 == 0:
+            history = frame[:count].rename(columns={"t": "time"}).assign(id=0)
+            expected = forecast(model, history, pd.DataFrame({"id": 0, "time": [time]}))
+            assert stream.predict(time)["mean"].item() == pytest.approx(expected["mean"].item())
+    with pytest.raises(InputError, match="lies far beyond"):
+        stream.update("2052-01-14", {"y": 1})

@@ -1,128 +1,161 @@
-"""Fitting a channel's `Limits` to training values, some of which may be wrong."""
+"""Measuring a `Screen` on training series, some of whose values may be wrong."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from lightning_njode.core.outliers import rules
-from lightning_njode.core.outliers.rules import Jumps
-from lightning_njode.core.outliers.screen import Limits
+from lightning_njode.core.measured import Measured, measured
+from lightning_njode.core.outliers import windows
+from lightning_njode.core.outliers.codes import Range
+from lightning_njode.core.outliers.odds import FREEDOM, MEDIAN_STEP, Likelihoods, Noise
+from lightning_njode.core.outliers.screen import Screen, changes
+from lightning_njode.core.outliers.witnesses import Occasions
+from lightning_njode.core.series import SeriesSet
 
-_FEWEST_VALUES = 5
-_MOST_VALUES, _BLOCK = 200_000, 2_000  # of more values, evenly spread blocks are enough
-_USUAL_SHARE = 0.03  # what happens more often than this, and again and again, is behaviour and no fault
-_FEWEST_EVENTS = 4
-_LIST_PRICE_SHARE = 0.2  # a number such as 999 that is this common, and of the usual size, is no code
-_INTERMITTENT_SHARE = 0.2  # of zeros; the values between them say little about each other
-_DECILES_APART = 2.56  # the first and the last, in standard deviations of a normal distribution
-_NOISY_STEP = 1.5  # a channel whose steps are larger comes near zero by itself
-
-
-def fit_limits(values: np.ndarray, owner: np.ndarray) -> Limits | None:
-    """None if there are too few values to say what is wrong."""
-    if len(values) > _MOST_VALUES:
-        block = np.arange(len(values)) // _BLOCK
-        chosen = block % math.ceil(len(values) / _MOST_VALUES) == 0
-        # No step leads from one block to the next.
-        values, owner = values[chosen], owner[chosen] + block[chosen]
-    ordinary = ~rules.looks_like_code(values)
-    if ordinary.sum() < _FEWEST_VALUES:
-        return None
-    near = (values > 0) & (values < 3 * np.median(values[ordinary]))
-    if (near & ~ordinary).mean() > _LIST_PRICE_SHARE:
-        ordinary |= near
-    limits = _spread(values[ordinary], owner[ordinary])
-    coded = rules.codes(values, owner, limits)
-    deep = ~ordinary & (values < min(3 * values[ordinary].min(), rules.DEEP))  # whatever strays below zero
-    known = _known_codes(values, coded | deep, limits)
-    kept = ~coded & ~np.isin(values, known)
-    values, owner = values[kept], owner[kept]
-    zero = values == 0
-    runs = np.flatnonzero(zero & np.r_[True, ~zero[:-1] | (np.diff(owner) != 0)])
-    noisy = limits.step > _NOISY_STEP
-    usual_zeros = noisy or _habitual(runs, owner, zero.mean())
-    nonzero, series = values[~zero], owner[~zero]
-    if not len(nonzero):
-        return replace(limits, codes=known, rise=math.inf, fall=math.inf)
-    passes_zero = limits.low < 0 < limits.high  # so ratios of small values mean nothing
-    if noisy or passes_zero or (usual_zeros and zero.mean() > _INTERMITTENT_SHARE):
-        rise = fall = math.inf
-    else:
-        found = rules.jumps(nonzero, series, limits)
-        rise, fall = (_true_gap(found, found.sudden & side, series) for side in (found.up, ~found.up))
-
-    # Slips stretch the tails, so those are measured again without them.
-    slips = rules.slips(nonzero, series, np.zeros(len(nonzero), bool), replace(limits, rise=rise, fall=fall))
-    kept = np.ones(len(values), bool)
-    kept[~zero], kept[zero] = ~slips.finally_, usual_zeros
-    limits = replace(_spread(values[kept], owner[kept]), codes=known, zeros=usual_zeros, rise=rise, fall=fall)
-    found = rules.jumps(nonzero, series, limits)
-    if _true_extremes(found, found.extreme & found.up, series):
-        limits = replace(limits, ceiling=2 * float(np.abs(nonzero).max()))
-    if noisy or passes_zero or _true_extremes(found, found.extreme & ~found.up, series):
-        limits = replace(limits, floor=0.0)
-    return limits
+COVARIATES = ("control", "dose", "context", "known")
+# A later history may have faults, and true jumps, where the training table had none.
+LEAST_FAULTS, LEAST_JUMPS = 1e-3, 2e-4
+_MOST_FAULTS = 0.03  # what is commoner than this is the channel's behaviour
+_AT_REST = 0.5  # an input only explains a jump if it is at rest in more of the rows than this
+_FEWEST_STEPS, _MOST_STEPS = 4, 20_000
+_KNEES = np.logspace(-3, 1, 9)  # that are tried, in median sizes
+_LEAST_WHOLE_KNEE = 3.0  # so that a count of 0 lies as near to 1 as 2 does
+_DECILES_APART = 2.88  # the first and the last, in scales of Student's t
+_ROUNDS = 20
+_AT_ONCE = 50_000
 
 
-def _known_codes(values: np.ndarray, coded: np.ndarray, limits: Limits) -> tuple[float, ...]:
-    """The numbers outside the channel's range that are often codes, and mostly."""
-    return tuple(
-        float(code)
-        for code, count in zip(*np.unique(values[coded], return_counts=True), strict=True)
-        if count >= max(_FEWEST_EVENTS, (values == code).sum() / 2) and not limits.low <= code <= limits.high
-    )
+def fit_screen(
+    train: SeriesSet,
+    bounds: Sequence[tuple[float, float]],
+    doubting: Sequence[bool],
+    witnesses: SeriesSet | None = None,
+    until: float = math.inf,
+    dates: bool = False,
+    zone: str | None = None,
+) -> Screen:
+    """What the training series have shown.
 
-
-def _spread(values: np.ndarray, owner: np.ndarray) -> Limits:
-    low, high = np.quantile(values, [0.01, 0.99], method="nearest")
-    whole = bool((values == values.round()).mean() > 0.98)
-    signed = bool(
-        (values < 0).any() or np.isin(values, [low, high]).all()
-    )  # beside two states, -1 is a third
-    values, owner = values[values != 0], owner[values != 0]
-    if not len(values):
-        return Limits(float(low), float(high), signed=signed, zeros=True)
-    sizes = np.log(np.abs(values))
-    least, small, large, most = np.quantile(sizes, [0.01, 0.1, 0.9, 0.99], method="nearest")
-    # Each tail is carried on at the pace at which it has thinned out.
-    floor = math.exp(least - max(1.5 * (small - least), math.log(2)))
-    ceiling = math.exp(min(most + max(1.5 * (most - large), math.log(2)), 700))
-    crossing = np.diff(np.sign(values)) != 0
-    steps = np.where(crossing, math.log(10), np.abs(np.diff(sizes)))
-    within = np.diff(owner) == 0
-    sizeable = within & (sizes[1:] + sizes[:-1] > 2 * math.log(rules.SMALL_COUNT))
-    steps = steps[sizeable if whole and sizeable.sum() >= 20 else within]
-    # In a short or dirty table, one step in twenty may itself lead to or from a wrong value.
-    usual, rare = np.quantile(steps, [0.75, 0.95]) if len(steps) else (0, 0)
-    step, spread = float(min(rare, 4 * usual)), float(large - small) / _DECILES_APART
-    return Limits(float(low), float(high), floor, ceiling, step, whole, signed, spread=spread)
-
-
-def _true_gap(jumps: Jumps, chosen: np.ndarray, owner: np.ndarray) -> float:
-    """Where jumps come on schedule or in all sizes, those that happen to be tenfold are true as well.
-
-    Returns the least gap beyond which hardly any of the `chosen` jumps fits no slip.
+    Args:
+        bounds: The values that each channel can take at all.
+        doubting: Whether each channel's values can be doubted.
+        witnesses: The series whose jumps on one occasion bear each other out. By default those of `train`.
+        until: The last time whose values may bear out those of another time.
     """
-    if _habitual(jumps.places[chosen], owner, chosen.sum() / len(owner)):
-        return math.inf
-    order = np.argsort(-jumps.gap[chosen])
-    gaps, unexplained = jumps.gap[chosen][order], jumps.misfit[chosen][order] >= 1
-    slips_only = np.flatnonzero(unexplained.cumsum() <= 2 + (~unexplained).cumsum() / 8)
-    return float(gaps[slips_only.max(initial=0) + 1 :].max(initial=0))
+    ranges, noises, occasions = [], [], []
+    for channel, (least, most) in enumerate(bounds):
+        own = measured(train, channel, exact=True)
+        ranges.append(Range.fit(own.values, own.series, least, most))
+        noises.append(noise := _fit_noise(_without_codes(own, ranges[-1])) if doubting[channel] else None)
+        if noise is None:
+            occasions.append(Occasions())
+            continue
+        own = _without_codes(
+            own if witnesses is None else measured(witnesses, channel, exact=True), ranges[-1]
+        )
+        places, found = _steep_steps(noise, own)
+        jumps = np.full(len(own.values), -1)
+        jumps[places] = np.where(found.jumped, found.up, -1)
+        occasions.append(Occasions.count(own.times, jumps, min(until, own.times.max()), dates, zone))
 
-
-def _true_extremes(jumps: Jumps, chosen: np.ndarray, owner: np.ndarray) -> bool:
-    unexplained = (chosen & (jumps.misfit >= 1.5)).sum()
-    return unexplained > 1 + chosen.sum() / 6 or _habitual(
-        jumps.places[chosen], owner, chosen.sum() / len(owner)
+    covariates = {name: x for name in COVARIATES if (x := _covariates(train, name)) is not None}
+    of_covariates = {
+        name: tuple(Range.fit(x[~np.isnan(x)], None, -math.inf, math.inf) for x in columns.T)
+        for name, columns in covariates.items()
+    }
+    controls: tuple[int, ...] = ()
+    if "control" in covariates:
+        at_rest = ~changes(covariates["control"], windows.opens_series(train.history.series().numpy()))
+        controls = tuple(np.flatnonzero(at_rest.mean(0) > _AT_REST).tolist())
+    usual = tuple(map(_usual_value, covariates["known"].T)) if "known" in covariates else ()
+    return Screen(
+        {"values": tuple(ranges), **of_covariates},
+        tuple(noises),
+        tuple(occasions),
+        controls,
+        usual,
+        dates,
+        zone,
     )
 
 
-def _habitual(events: np.ndarray, owner: np.ndarray, share: float) -> bool:
-    """Whether the positions `events`, which cover `share` of the values, are common or evenly spaced."""
-    if len(events) >= _FEWEST_EVENTS and share > _USUAL_SHARE:
-        return True
-    gaps = np.where(np.diff(owner[events]) == 0, np.diff(events), np.nan)
-    even = np.abs(np.diff(gaps)) <= np.minimum(0.1 * gaps[1:], 3)  # months and years differ by a few days
-    return bool(even.sum() > 0.3 * len(events))
+def _covariates(data: SeriesSet, name: str) -> np.ndarray | None:
+    if name in data.static:
+        return data.static[name].numpy()
+    return data.column(name).numpy() if name in data.history.columns else None
+
+
+def _usual_value(known: np.ndarray) -> float | None:
+    known = known[~np.isnan(known)]
+    middle = float(np.median(known)) if len(known) else math.nan
+    return middle if (known == middle).sum() > _AT_REST * len(known) else None
+
+
+def _without_codes(own: Measured, found: Range) -> Measured:
+    return own.without(found.are_codes(own.values, own.series))
+
+
+def _fit_noise(own: Measured) -> Noise | None:
+    """None if the channel has hardly moved, and so gives no measure."""
+    values, owner = own.values, own.series
+    moves = np.flatnonzero((np.diff(owner) == 0) & (np.diff(values) != 0) & (values[1:] * values[:-1] != 0))
+    if len(moves) < _FEWEST_STEPS:
+        return None
+    moves = moves[:: len(moves) // _MOST_STEPS + 1]
+    start, end = values[moves], values[moves + 1]
+    whole = bool((end == end.round()).mean() > 0.98)
+    knees = np.maximum(_KNEES * np.median(np.abs(end)), _LEAST_WHOLE_KNEE * whole)
+    _, knee, step = max(_scored_knee(start, end, knee) for knee in knees)
+    low, centre, high = np.arcsinh(np.quantile(values, [0.1, 0.5, 0.9]) / knee).tolist()
+    spread = max((high - low) / _DECILES_APART, step)
+    even = (LEAST_FAULTS, LEAST_FAULTS)
+    return _with_rates(Noise(knee, step, centre, spread, whole, even, even, LEAST_FAULTS), own)
+
+
+def _scored_knee(start: np.ndarray, end: np.ndarray, knee: float) -> tuple[float, float, float]:
+    """The mean log likelihood of the steps from `start` to `end`, the `knee`, and the steps' scale."""
+    steps = np.abs(np.arcsinh(end / knee) - np.arcsinh(start / knee))
+    scale = max(float(np.median(steps)) / MEDIAN_STEP, 1e-12)
+    # A jump or a fault costs the same under every knee, so that it does not choose one.
+    cost = (FREEDOM + 1) / 2 * np.log1p(np.minimum(steps / scale, 6) ** 2 / FREEDOM)
+    stretch = (np.log(np.hypot(start, knee)) + np.log(np.hypot(end, knee))) / 2
+    return -float((cost + stretch).mean()) - math.log(scale), float(knee), scale
+
+
+def _with_rates(noise: Noise, own: Measured) -> Noise:
+    """The rates of jumps and faults, by expectation maximisation."""
+    _, found = _steep_steps(noise, own)
+    numbers = [~found.placeholder & (found.up == side) for side in (0, 1)]
+
+    def rate(shares: np.ndarray, least: float) -> float:
+        return max(float(shares.sum()) / len(own.values), least)
+
+    for _ in range(_ROUNDS):
+        ordinary, jump, fault = noise.parts(found)
+        jump, fault = jump / (ordinary + jump + fault), fault / (ordinary + jump + fault)
+        noise = replace(
+            noise,
+            jumps=(rate(jump[numbers[0]], LEAST_JUMPS), rate(jump[numbers[1]], LEAST_JUMPS)),
+            slips=(rate(fault[numbers[0]], LEAST_FAULTS), rate(fault[numbers[1]], LEAST_FAULTS)),
+            placeholders=rate(fault[found.placeholder], LEAST_FAULTS),
+        )
+    # In a short table, one or two faults are already a large share.
+    most = _MOST_FAULTS + 2 / len(own.values)
+    fall, rise = (slips if slips <= most else 0.0 for slips in noise.slips)
+    # Zeros are behaviour also where they are common but expected, as in intermittent demand.
+    arrivals = np.count_nonzero((own.values[1:] == 0) & (own.values[:-1] != 0)) / len(own.values)
+    placeholders = noise.placeholders if max(noise.placeholders, arrivals) <= most else 0.0
+    return replace(noise, slips=(fall, rise), placeholders=placeholders)
+
+
+def _steep_steps(noise: Noise, own: Measured) -> tuple[np.ndarray, Likelihoods]:
+    """The positions of the candidates that have an earlier value, and their likelihoods on arrival."""
+    places = noise.candidates(own.values, own.series)
+    places = places[~windows.opens_series(own.series)[places]]
+    parts = [
+        noise.likelihoods(own.values[part], windows.before(own.values, own.series, part, own.series[part]))
+        for part in np.array_split(places, len(places) // _AT_ONCE + 1)
+    ]
+    return places, Likelihoods(*map(np.concatenate, zip(*parts, strict=True)))

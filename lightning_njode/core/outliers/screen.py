@@ -1,66 +1,51 @@
-"""What the rules have learnt from a training table. A checkpoint keeps it."""
+"""What a training table has shown of its values. A checkpoint keeps it."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-
-@dataclass(frozen=True)
-class Limits:
-    """What a channel's training values allow.
-
-    Attributes:
-        low: With `high`, the range of nearly all values.
-        floor: With `ceiling`, sizes that the tails of the values do not reach.
-        step: The absolute log ratio of consecutive values that one in twenty exceeds.
-        whole: Whether the values are whole numbers, so that small ones are noisier than `step` says.
-        signed: Whether some are negative.
-        codes: The codes for "no value" that the channel is known to use.
-        zeros: Whether zeros are part of the channel's behaviour.
-        rise: The log ratio to the series' recent values up to which sudden rises are.
-        fall: The same for sudden falls.
-        least: With `most`, the values that are possible at all.
-        revisable: Whether a later value can reverse a verdict.
-        spread: The standard deviation of the sizes' logarithms.
-    """
-
-    low: float
-    high: float
-    floor: float = 0.0
-    ceiling: float = math.inf
-    step: float = 0.0
-    whole: bool = False
-    signed: bool = False
-    codes: tuple[float, ...] = ()
-    zeros: bool = False
-    rise: float = 0.0
-    fall: float = 0.0
-    least: float = -math.inf
-    most: float = math.inf
-    revisable: bool = True
-    spread: float = 0.0
+from lightning_njode.core.outliers.codes import Range
+from lightning_njode.core.outliers.odds import Noise
+from lightning_njode.core.outliers.witnesses import Occasions
 
 
 @dataclass(frozen=True)
 class Screen:
-    """All that the rules have learnt from a training table.
+    """All that is needed to judge a later history.
 
     Attributes:
-        limits: For each channel. None believes all its values.
+        ranges: By column of a `Batch`, such as `values` or `known`, those of its variables.
+        noise: For each channel. None doubts none of its values.
+        occasions: For each channel.
         controls: The positions of the controls whose changes, like doses, explain a jump in the next value.
         usual: For each known variable, the value that it mostly has, if any. Another explains a jump in its row.
+        dates: Whether the times are dates, and `zone` whose days they follow.
     """
 
-    limits: tuple[Limits | None, ...]
+    ranges: dict[str, tuple[Range, ...]] = field(hash=False)
+    noise: tuple[Noise | None, ...]
+    occasions: tuple[Occasions, ...]
     controls: tuple[int, ...] = ()
     usual: tuple[float | None, ...] = ()
+    dates: bool = False
+    zone: str | None = None
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Screen":
-        limits = tuple(own and Limits(**own | {"codes": tuple(own["codes"])}) for own in stored["limits"])
-        return cls(limits, tuple(stored["controls"]), tuple(stored["usual"]))
+        plain = _with_tuples(stored)
+        parts = {
+            "ranges": {name: tuple(Range(**own) for own in each) for name, each in plain["ranges"].items()},
+            "noise": tuple(own and Noise(**own) for own in plain["noise"]),
+            "occasions": tuple(Occasions(**own) for own in plain["occasions"]),
+        }
+        return cls(**plain | parts)
+
+    def codes_in(self, column: str, covariates: np.ndarray) -> np.ndarray:
+        """Which of the `covariates` [N, variables] in the `column` of a `Batch` are codes."""
+        return np.stack(
+            [own.are_codes(x) for own, x in zip(self.ranges[column], covariates.T, strict=True)], 1
+        )
 
     def acts(self, opens: np.ndarray, control: np.ndarray | None, dose: np.ndarray | None) -> np.ndarray:
         """Which rows give a dose or change a control that counts. `opens` [N] marks each series' first."""
@@ -80,3 +65,9 @@ def changes(control: np.ndarray, opens: np.ndarray) -> np.ndarray:
     """Where each held control [N, controls] differs from the row before or, in a series' first row, from zero."""
     control = np.nan_to_num(control)
     return control != np.where(opens[:, None], 0, np.roll(control, 1, axis=0))
+
+
+def _with_tuples(stored: Any) -> Any:
+    if isinstance(stored, dict):
+        return {name: _with_tuples(value) for name, value in stored.items()}
+    return tuple(map(_with_tuples, stored)) if isinstance(stored, list | tuple) else stored

@@ -1,12 +1,14 @@
-"""The values that come before a value in its series, and robust summaries of them."""
+"""Looking back within a series. Arrays are in order of series and time, and `owner` [N] holds each entry's series."""
 
 import numpy as np
 
 WINDOW = 14  # earlier values that a value is compared with
 
 
-def same_series(owner: np.ndarray, places: np.ndarray, others: np.ndarray) -> np.ndarray:
-    return (others >= 0) & (others < len(owner)) & (owner.take(others, mode="clip") == owner[places])
+def opens_series(owner: np.ndarray) -> np.ndarray:
+    opens = np.ones(len(owner), bool)
+    opens[1:] = owner[1:] != owner[:-1]
+    return opens
 
 
 def before(values: np.ndarray, owner: np.ndarray, ends: np.ndarray, series: np.ndarray) -> np.ndarray:
@@ -19,20 +21,16 @@ def before(values: np.ndarray, owner: np.ndarray, ends: np.ndarray, series: np.n
 
 
 def later_ones(flags: np.ndarray, owner: np.ndarray) -> np.ndarray:
-    """For each value, how many of the `flags` after it in its series are set."""
+    """For each entry, how many of the `flags` after it in its series are set."""
     passed = flags.cumsum()
     return passed[np.bincount(owner).cumsum()[owner] - 1] - passed
 
 
-def inner_range(window: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's least and greatest value. Of four or more, the outermost are left out, as they may be wrong."""
-    ordered, count, rows = np.sort(window), (~np.isnan(window)).sum(1), np.arange(len(window))
-    trimmed = (count >= 4).astype(int)
-    return ordered[rows, trimmed], ordered[rows, count - 1 - trimmed]
-
-
-def typical_step(window: np.ndarray) -> np.ndarray:
-    return median(np.abs(np.diff(window)))
+def filled_forward(columns: np.ndarray, owner: np.ndarray) -> np.ndarray:
+    """[N, size], with each NaN replaced by the series' last number."""
+    given = ~np.isnan(columns) | opens_series(owner)[:, None]
+    sources = np.maximum.accumulate(given * np.arange(len(columns))[:, None])
+    return np.take_along_axis(columns, sources, 0)
 
 
 def median(window: np.ndarray) -> np.ndarray:

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
 from lightning_njode.callbacks import MOST_SERIES, plot_probabilities, save_figure
-from lightning_njode.core import Batch, require
+from lightning_njode.core import require
 from lightning_njode.datamodules.table import Prepared, prepared
 from lightning_njode.inference.outcomes.questions import (
     answer_rows,
@@ -51,7 +50,7 @@ def classify(
         queries: A table with the id and time columns. By default each series' last row.
         plot: Also draw the probabilities of the first few series over time, to this file.
         format: How the files are spelt, where it cannot be detected and differs from the training table.
-        outliers_file: If values are set aside, list them in this CSV file.
+        outliers_file: If the table has codes for no value, list them in this CSV file.
 
     Returns:
         The id and time columns, then `class` and `probability`, sorted by id and time.
@@ -92,7 +91,7 @@ def risk(
         step: The spacing of the times. The last is at the horizon, and by default it is the only one.
         plot: Also draw the risk of the first few series over time, to this file.
         format: How the file is spelt, where it cannot be detected and differs from the training table.
-        outliers_file: If values are set aside, list them in this CSV file.
+        outliers_file: If the table has codes for no value, list them in this CSV file.
 
     Returns:
         The id and time columns, then `event` and `probability`, sorted by id and time.
@@ -119,15 +118,7 @@ def risk(
 def _answers(
     model: OutcomeModel, table: Prepared, series: np.ndarray, starts: np.ndarray, until: np.ndarray
 ) -> pd.DataFrame:
-    def without_hindsight(batch: Batch, times: Tensor, leads: Tensor) -> Tensor:
-        """Asks again wherever a row after one of `times` has reversed the verdict on a value before it."""
-        answers = model.probabilities(batch, times, leads)
-        for i, j in table.findings.unsettled(batch, times).nonzero().tolist():
-            seen = table.findings.as_of(batch[[i]], times[i, j, None])
-            answers[i, j] = model.probabilities(seen, times[i, j, None, None], leads[i, j, None, None])[0, 0]
-        return answers
-
-    rows = answer_rows(model, table.series, without_hindsight, series, starts, until)
+    rows = answer_rows(model, table.series, model.probabilities, series, starts, until)
     return labelled(rows, table.readings.label)
 
 

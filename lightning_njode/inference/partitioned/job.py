@@ -59,10 +59,7 @@ class Job:
 
     def ending(self, ends: Sequence[Elsewhere]) -> "Job":
         """`ends` are those of all the buckets."""
-        latest = max((own.latest for own in ends), default=-float("inf"))
-        return replace(
-            self, rest=Elsewhere(latest=latest, already_totals=all(own.already_totals for own in ends))
-        )
+        return replace(self, rest=Elsewhere.joined(ends))
 
     def __call__(self, bucket: int, part: Part | None) -> tuple[pd.DataFrame | None, Prepared | None]:
         queries = None

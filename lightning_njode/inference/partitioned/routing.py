@@ -75,20 +75,20 @@ def run(
             if out is None
             else stack.enter_context(writing(out, columns.typed if columns else None))
         )
-        note, count, set_aside = outliers_file and stack.enter_context(writing(outliers_file)), 0, 0
+        note, count, listed = outliers_file and stack.enter_context(writing(outliers_file)), 0, 0
         for result, read in results:
-            if note and read is not None and read.findings.any_wrong:
+            if note and read is not None and read.findings:
                 outliers = read.outliers()
                 note(outliers if columns is None else columns.with_all_ids(outliers))
-                set_aside += len(outliers)
+                listed += len(outliers)
             if result is not None:
                 add(result if columns is None else columns.completed(result))
                 count += len(result)
                 if watch is not None:
                     watch(result)
             del result, read  # or they would last through the next bucket
-    if set_aside:
-        log.warning(f"The values that are set aside are listed in {outliers_file}.")
+    if listed:
+        log.warning(f"The codes and the doubted values are listed in {outliers_file}.")
     if not count:
         return None
     if out is not None:

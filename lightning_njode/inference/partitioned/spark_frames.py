@@ -4,6 +4,7 @@ A Spark timestamp is an instant. A model that knows a zone reads it there, and a
 """
 
 import math
+import pickle
 from collections.abc import Iterator
 from typing import Any
 
@@ -52,8 +53,8 @@ def on_spark(job: Job, frame: Any) -> Any:
 
     job = job.dealt_out(count, lambda: reader.part(numbered.limit(SPARE_ROWS).toArrow())).for_workers()
     if layout.total_per is not None:
-        ends = groups.applyInArrow(lambda rows: reader.end(rows), "already_totals boolean, latest double")
-        job = job.ending([Elsewhere(*row) for row in ends.collect()])
+        ends = groups.applyInArrow(lambda rows: reader.end(rows), "end binary")
+        job = job.ending([pickle.loads(row.end) for row in ends.collect()])
     given = frame.limit(0).toArrow().schema
     columns = ResultColumns.of(job, reader.on_clock(given.empty_table()).schema)
     instants = any(pa.types.is_timestamp(field.type) and field.type.tz for field in given)
@@ -92,7 +93,7 @@ class _Reader:
     def end(self, rows: pa.Table) -> pa.Table:
         part = self.part(rows)
         end = end_of(part, self.layout) if part else Elsewhere()
-        return pa.table({"already_totals": [end.already_totals], "latest": [end.latest]})
+        return pa.table({"end": [pickle.dumps(end)]})
 
     def on_clock(self, rows: pa.Table) -> pa.Table:
         for i, field in enumerate(rows.schema):

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from lightning_njode.core import PADDING, RECENT, Ragged, Schema, SeriesSet, outliers
-from lightning_njode.core.outliers import BELIEVED, later_ones
+from lightning_njode.core import PADDING, RECENT, Measured, Ragged, Schema, SeriesSet, outliers
+from lightning_njode.core.outliers import BELIEVED, CODE, filled_forward, later_ones, opens_series
 
 # In order of series and time: `series` and `times` [N]; `values` [N, D], which is NaN where nothing was measured, and
 # `censored`; and whichever of `control`, `dose`, `context` and `known` the model has, as in `Batch`.
@@ -21,12 +21,18 @@ Rows = dict[str, np.ndarray]
 _SLACK = 16  # rows that each series may gain before the needless ones are dropped
 
 
-class SetAside(NamedTuple):
+class Finding(NamedTuple):
+    """A code or a doubted value."""
+
     series: int
     time: float
-    channel: int
+    variable: str
     value: float
     reason: int  # a position in `REASONS`
+
+    def described(self, place: object) -> str:
+        fate = "counts as missing" if self.reason == CODE else "is doubted"
+        return f"{self.variable} = {self.value:g} at {place} ({outliers.REASONS[self.reason]}) {fate}"
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,8 @@ class History:
 
     Attributes:
         rows: With controls and context filled forward, and these further columns. `reasons` [N, D] holds the
-            verdicts. `excused` [N, D] marks values whose jump an input explains, and `acted_at` [N] is the time of
+            verdicts, and `jumped` [N, D] marks the values that can bear out a later year's.
+            `excused` [N, D] marks values whose jump an input explains, and `acted_at` [N] is the time of
             the latest such input. `offsets` [N, D] makes meters and angles continuous.
         final: [S], the time before which rows are final.
         settled: [S], likewise.
@@ -54,11 +61,12 @@ class History:
 
     def extended(self, new: Rows, since: np.ndarray, final: np.ndarray) -> "History":
         """With `new` in place of the rows from `since` [S] on. S may have grown."""
+        new = without_coded_covariates(self.schema, new)[0]
         rows, fresh = self._joined(new | self._blank_columns(new), since)
         settled = padded_to(self.settled, len(final), -np.inf)
         for name in ("control", "context"):
             if name in rows:
-                rows[name] = _filled_forward(rows[name], rows["series"])
+                rows[name] = filled_forward(rows[name], rows["series"])
         if "excused" in rows:
             _excuse(self.schema, rows, fresh)
         earliest_open = _judge(self.schema, rows, settled, final)
@@ -74,14 +82,15 @@ class History:
         rows = {name: column[needed] for name, column in self.rows.items()}
         return History(self.schema, rows, self.final, self.settled, len(rows["times"]))
 
-    def set_aside(self, since: np.ndarray) -> set[SetAside]:
-        """The values from the times `since` on, which may be of fewer series."""
+    def findings(self, since: np.ndarray) -> set[Finding]:
+        """Those among the measurements from the times `since` on, which may be of fewer series."""
         if not self.rows or not len((wrong := (self.rows["reasons"] != BELIEVED).nonzero())[0]):
             return set()
         series, times = self.rows["series"][wrong[0]], self.rows["times"][wrong[0]]
-        fields = series, times, wrong[1], self.rows["values"][wrong], self.rows["reasons"][wrong]
+        names = np.array(self.schema.names["channels"], object)[wrong[1]]
+        fields = series, times, names, self.rows["values"][wrong], self.rows["reasons"][wrong]
         late = times >= padded_to(since, len(self.final), -np.inf)[series]
-        return set(map(SetAside, *(field[late].tolist() for field in fields)))
+        return set(map(Finding, *(field[late].tolist() for field in fields)))
 
     @cached_property
     def believed(self) -> Rows:
@@ -103,7 +112,7 @@ class History:
         return bool(((context[1:] != context[:-1]) & ~np.isnan(context[1:]))[within].any())
 
     def series_set(self, order: np.ndarray, believed: bool = True) -> SeriesSet:
-        """The series in this `order`. Unless `believed`, the mask covers the values that are set aside too."""
+        """The series in this `order`. Unless `believed`, the mask covers codes and doubted values too."""
         columns = self.believed if believed else self.believed | {"mask": ~np.isnan(self.rows["values"])}
         lengths = torch.from_numpy(np.bincount(self.rows["series"], minlength=len(self.final)))
         chosen = Ragged({}, lengths.cumsum(0) - lengths, lengths).take(torch.from_numpy(order))
@@ -123,7 +132,7 @@ class History:
 
     def _blank_columns(self, new: Rows) -> Rows:
         shape, screen = new["values"].shape, self.schema.screen
-        columns: Rows = {"reasons": np.full(shape, BELIEVED, np.int8)}
+        columns: Rows = {"reasons": np.full(shape, BELIEVED, np.int8), "jumped": np.zeros(shape, bool)}
         if screen is not None and (self.schema.doses or screen.controls or screen.usual):
             columns |= {"excused": np.zeros(shape, bool), "acted_at": np.full(shape[0], np.nan)}
         if self.schema.dials:
@@ -142,6 +151,18 @@ class History:
         return rows, rows["times"] >= since[rows["series"]]
 
 
+def without_coded_covariates(schema: Schema, rows: Rows) -> tuple[Rows, list[Finding]]:
+    """New rows with NaN for each code among their covariates, and those codes."""
+    found: list[Finding] = []
+    for column, group in (("control", "controls"), ("context", "context"), ("known", "known")):
+        if schema.screen and column in rows and (coded := schema.screen.codes_in(column, rows[column])).any():
+            for row, i in zip(*coded.nonzero(), strict=True):
+                place = int(rows["series"][row]), float(rows["times"][row])
+                found.append(Finding(*place, schema.names[group][i], float(rows[column][row, i]), CODE))
+            rows = rows | {column: np.where(coded, np.nan, rows[column])}
+    return rows, found
+
+
 def padded_to(array: np.ndarray, size: int, filling: float) -> np.ndarray:
     """With entries for the series that are new."""
     return array if len(array) == size else np.append(array, np.full(size - len(array), filling, array.dtype))
@@ -156,27 +177,14 @@ def _exact(rows: Rows) -> np.ndarray:
     return (rows["censored"] == 0) & ~np.isnan(rows["values"])
 
 
-def _opens(series: np.ndarray) -> np.ndarray:
-    opens = np.ones(len(series), bool)
-    opens[1:] = series[1:] != series[:-1]
-    return opens
-
-
-def _filled_forward(column: np.ndarray, series: np.ndarray) -> np.ndarray:
-    """Of [N, size], within each series."""
-    given = ~np.isnan(column) | _opens(series)[:, None]
-    sources = np.maximum.accumulate(given * np.arange(len(column))[:, None])
-    return np.take_along_axis(column, sources, 0)
-
-
 def _excuse(schema: Schema, rows: Rows, fresh: np.ndarray) -> None:
     """A `fresh` value is excused in a special row, or by an input since the channel's previous value."""
     screen, series, times = schema.screen, rows["series"], rows["times"]
     assert screen is not None
-    opens = _opens(series)
+    opens = opens_series(series)
     acts = fresh & screen.acts(opens, rows.get("control"), rows.get("dose"))
-    rows["acted_at"] = _filled_forward(np.where(acts, times, rows["acted_at"])[:, None], series)[:, 0]
-    measured_at = _filled_forward(np.where(_exact(rows), times[:, None], np.nan), series)
+    rows["acted_at"] = filled_forward(np.where(acts, times, rows["acted_at"])[:, None], series)[:, 0]
+    measured_at = filled_forward(np.where(_exact(rows), times[:, None], np.nan), series)
     waiting = np.zeros_like(rows["excused"])
     waiting[1:] = rows["acted_at"][:-1, None] >= np.nan_to_num(measured_at[:-1], nan=-np.inf)
     special = screen.is_special(rows["known"]) if screen.usual else np.zeros_like(opens)
@@ -186,29 +194,29 @@ def _excuse(schema: Schema, rows: Rows, fresh: np.ndarray) -> None:
 def _judge(schema: Schema, rows: Rows, settled: np.ndarray, final: np.ndarray) -> np.ndarray:
     """Renews the verdicts that are not settled. Returns the time of each series' first reversible one, [S]."""
     earliest = np.full(len(final), np.inf)
-    if schema.screen is None:
+    if (screen := schema.screen) is None:
         return earliest
-    series, times, exact = rows["series"], rows["times"], _exact(rows)
+    series, times, reasons = rows["series"], rows["times"], rows["reasons"]
     unsettled = times >= settled[series]
-    for channel, limits in enumerate(schema.screen.limits):
-        own = exact[:, channel].nonzero()[0]
-        if limits is None or not len(own):
-            continue
-        owner = series[own]
-        doubtful = outliers.suspects(rows["values"][own, channel], owner, limits) & unsettled[own]
-        if not np.count_nonzero(doubtful):
-            continue
-        own = own[np.bincount(owner, doubtful)[owner] > 0]
-        rows["reasons"][own, channel], reversible = outliers.judged(
-            rows["values"][own, channel],
-            series[own],
-            rows["excused"][own, channel] if "excused" in rows else np.zeros(len(own), bool),
-            limits,
-            reasons=rows["reasons"][own, channel],
-            settled=~unsettled[own],
-            final=times[own] < final[series[own]],
+    channels, coded, excused = [], [], []
+    for i, (exact, limits) in enumerate(zip(_exact(rows).T, screen.ranges["values"], strict=True)):
+        own = exact.nonzero()[0]
+        channels.append(channel := Measured(rows["values"][own, i], times[own], series[own], own))
+        coded.append(
+            np.where(
+                unsettled[own], limits.are_codes(channel.values, channel.series), reasons[own, i] == CODE
+            )
         )
-        np.minimum.at(earliest, series[own[reversible]], times[own[reversible]])
+        excused.append(rows["excused"][own, i] if "excused" in rows else np.zeros(len(own), bool))
+    reasons[unsettled], rows["jumped"][unsettled] = BELIEVED, False
+    for i, verdicts in enumerate(outliers.judge(screen, channels, coded, excused, unsettled, rows["jumped"])):
+        if not len(verdicts.places):
+            continue
+        judged, settling = channels[i].rows[verdicts.places], channels[i].rows[verdicts.settled_by]
+        reasons[judged, i], rows["jumped"][judged, i] = verdicts.latest, verdicts.jumped
+        # A value that may yet be replaced settles nothing for good.
+        reversible = judged[(verdicts.settled_by < 0) | (times[settling] >= final[series[settling]])]
+        np.minimum.at(earliest, series[reversible], times[reversible])
     return earliest
 
 
@@ -236,11 +244,9 @@ def _needed(schema: Schema, rows: Rows, settled: np.ndarray) -> np.ndarray:
     needed = ~settled | latest(settled, 1) | latest(~np.isnan(rows["values"]).all(1), 2)
     for i, channel in enumerate(schema.channels):
         needed |= latest(believed[:, i], RECENT)
-        limits = schema.screen and schema.screen.limits[i]
-        if limits and len(own := np.flatnonzero(exact[:, i] & settled)):
-            needed[own] |= outliers.still_needed(
-                rows["values"][own, i], series[own], rows["reasons"][own, i], limits
-            )
+        if schema.screen and len(own := np.flatnonzero(exact[:, i] & settled)):
+            values = Measured(rows["values"][own, i], rows["times"][own], series[own], own)
+            needed[own] |= outliers.still_needed(values, rows["reasons"][own, i], rows["jumped"][own, i])
         for season, idle in zip(schema.seasons, channel.idle, strict=False):
             bins = season.bin(torch.from_numpy(rows["times"])).numpy()
             own = np.flatnonzero(believed[:, i] & settled & np.isin(bins, idle))[::-1]

@@ -11,7 +11,13 @@ from torch.utils._pytree import tree_map, tree_map_only
 
 from lightning_njode.core import Batch, Forecast, InputError, just_before, padded_rows
 from lightning_njode.inference.requests import in_batches
-from lightning_njode.inference.streaming.history import History, Rows, SetAside, padded_to
+from lightning_njode.inference.streaming.history import (
+    Finding,
+    History,
+    Rows,
+    padded_to,
+    without_coded_covariates,
+)
 from lightning_njode.models.base import Filter, Forecaster
 
 SERIES_AT_ONCE = 2048
@@ -98,10 +104,11 @@ class Pasts:
             if (variables := getattr(model.schema, group))
         }
 
-    def update(self, new: Rows, since: np.ndarray, final: np.ndarray) -> list[SetAside]:
-        """As `History.extended`. Returns the values that are newly set aside. If it fails, nothing has changed."""
+    def update(self, new: Rows, since: np.ndarray, final: np.ndarray) -> list[Finding]:
+        """As `History.extended`. Returns the new codes and doubted values. If it fails, nothing has changed."""
+        new, codes = without_coded_covariates(self.model.schema, new)
         before, history = self.history, self.history.extended(new, since, final)
-        were, are = before.set_aside(before.settled), history.set_aside(before.settled)
+        were, are = before.findings(before.settled), history.findings(before.settled)
         self._require_usable(history)
         if isinstance(self.model, Filter):
             self._grow(len(final))
@@ -113,7 +120,7 @@ class Pasts:
                 if verdict.time < self._ahead.until[verdict.series]:
                     self._ahead.until[verdict.series] = -np.inf
         self.history = history
-        return sorted(are - were)
+        return sorted([*codes, *(are - were)])
 
     def predict(self, batch: Batch, series: np.ndarray, times: Tensor) -> Forecast:
         """`batch` holds the kept rows of `series` [B], and any later ones. A series that is -1 has no past."""

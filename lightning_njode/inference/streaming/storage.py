@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import keystr, tree_flatten_with_path, tree_unflatten
 
-from lightning_njode.core import InputError, atomic, files, require
+from lightning_njode.core import InputError, atomic, files, migrations, require
 from lightning_njode.inference.requests import example_batch
 from lightning_njode.inference.streaming.history import History
 from lightning_njode.inference.streaming.pasts import Pasts
 from lightning_njode.models.base import Filter, Forecaster
-from lightning_njode.tables import Arrivals, Layout
+from lightning_njode.tables import Activity, Arrivals, Layout
 
 _KEY = "lightning_njode.streams"
-_FORMAT = 1
+_FORMAT = 2
 _REBUILD = "Make the streams again from the model and the history."
 
 
@@ -35,7 +35,8 @@ def save(path: files.Location, pasts: Pasts, arrivals: Arrivals) -> None:
         "past": {name: leaf for name, leaf in _leaves(store.nest)[0].items() if isinstance(leaf, Tensor)},
         "store": _tensors({"places": store.places, "until": store.until}),
         "held": _tensors(arrivals.held),
-        "series": _tensors({"since": arrivals.since, "begun": arrivals.begun}),
+        "series": _tensors({"since": arrivals.since}),
+        "activity": _tensors(arrivals.activity._asdict()),
         "ids": torch.frombuffer(bytearray(arrivals.ids.to_parquet(index=False)), dtype=torch.uint8),
         "clock": clock and asdict(replace(clock, dtype=clock.dtype is not None and str(clock.dtype))),
         "already_totals": arrivals.already_totals,
@@ -45,7 +46,7 @@ def save(path: files.Location, pasts: Pasts, arrivals: Arrivals) -> None:
 
 
 def load(path: files.Location, arguments: dict[str, Any]) -> tuple[Pasts, Arrivals]:
-    content = _read(path)
+    content = migrations.streams_of(_read(path), _KEY)
     torch.save(content["model"], checkpoint := io.BytesIO())
     checkpoint.seek(0)
     checkpoint.name = str(path)  # for messages
@@ -63,7 +64,8 @@ def load(path: files.Location, arguments: dict[str, Any]) -> tuple[Pasts, Arriva
         content["clock"],
         held=_arrays(content["held"]),
         already_totals=content["already_totals"],
-        **_arrays(content["series"]),
+        since=content["series"]["since"].numpy(),
+        activity=Activity(**_arrays(content["activity"])) if content["activity"] else Activity.empty(),
     )
     return pasts, arrivals
 

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from lightning_njode.core import (
-    REASONS,
     Forecast,
     InputError,
     just_before,
@@ -20,9 +19,15 @@ from lightning_njode.core import (
     measured,
     require,
 )
-from lightning_njode.datamodules.table import Readings, impossible, possible_range
-from lightning_njode.inference.requests import UNLIKE_TRAINING, check_outputs, loaded, with_rows
-from lightning_njode.inference.streaming.history import History, Rows, SetAside
+from lightning_njode.datamodules.table import Readings, coded_dose, impossible, possible_range
+from lightning_njode.inference.requests import (
+    UNLIKE_TRAINING,
+    check_outputs,
+    loaded,
+    with_rows,
+    without_codes,
+)
+from lightning_njode.inference.streaming.history import Finding, History, Rows
 from lightning_njode.inference.streaming.outcomes import latest_classes, latest_risks
 from lightning_njode.inference.streaming.pasts import Pasts
 from lightning_njode.models.base import Forecaster
@@ -63,7 +68,7 @@ class Stream:
         # A model of the user's may refuse a row, which must then fail its own update and no later one.
         self._pasts = Pasts(self.model, _ROWS_AT_ONCE if self.model._bundled else 1)
         self._ranges = [possible_range(self._layout, name) for name in self._names["channels"]]
-        self._time, self._set_aside, self._last_reported, self._warned = -math.inf, 0, (-math.inf, 0), False
+        self._time, self._findings, self._last_reported, self._warned = -math.inf, 0, (-math.inf, ""), False
 
     def update(self, time: Any, values: Mapping[str, Any], surprise: bool = False) -> dict[str, float] | None:
         """Feed in measurements, controls, doses, known values or context, by name. None and NaN are left out.
@@ -78,9 +83,9 @@ class Stream:
         for row in rows:
             self._require_possible(row.values)
         tails = self._tails(rows) if surprise else None
-        set_aside = self._pasts.update(*self._addition(rows))
+        findings = self._pasts.update(*self._addition(rows, merger.open_from))
         self._merger, self._time = merger, rows[-1].time
-        for own in set_aside:
+        for own in findings:
             self._report(own)
         return tails
 
@@ -124,7 +129,7 @@ class Stream:
         rows = latest_risks(self._pasts, _ONLY, self._reader.clock, horizon, start, step)
         return labelled(rows, self._reader.label_rows)
 
-    def _addition(self, rows: list[Row]) -> tuple[Rows, np.ndarray, np.ndarray]:
+    def _addition(self, rows: list[Row], open_from: float = math.inf) -> tuple[Rows, np.ndarray, np.ndarray]:
         """The arguments of `History.extended`. With `total_per` or `repeats`, the last row may yet be replaced."""
         given, channels = [row.values for row in rows], self._names["channels"]
         kept = self._pasts.history.rows
@@ -140,7 +145,7 @@ class Stream:
         for column, group in _INPUTS.items():
             if self._names[group]:
                 columns[column] = _matrix(given, self._names[group])
-        return columns, times[:1], times[-1:]
+        return columns, times[:1], np.minimum(times[-1:], open_from)
 
     def _forecast(self, history: History, times: Tensor, known: np.ndarray | None = None) -> Forecast:
         """`history` may go beyond the stream's own. `known` is [Q, known], for the `times` [1, Q]."""
@@ -178,14 +183,20 @@ class Stream:
             given = self._reader.values({name: column[i] for name, column in columns.items()})
             require(set(given) <= set(self._names["known"]), f"known takes only {self._names['known']}.")
             rows.append(given | {name: float(column[i]) for name, column in holidays.items()})
-        return _matrix(rows, self._names["known"]) if rows and self._names["known"] else None
+        if not (rows and self._names["known"]):
+            return None
+        return without_codes(self.model.schema, _matrix(rows, self._names["known"]), "known")
 
     def _require_possible(self, given: dict[str, float]) -> None:
         schema = self.model.schema
-        for i, (channel, (least, most)) in enumerate(zip(schema.channels, self._ranges, strict=True)):
+        if schema.screen and schema.doses:
+            doses = _matrix([given], self._names["doses"])
+            for i in schema.screen.codes_in("dose", doses).nonzero()[1]:
+                raise InputError(coded_dose(self._names["doses"][i], doses[0, i]))
+        for channel, (least, most) in zip(schema.channels, self._ranges, strict=True):
             value = given.get(channel.name)
             if value is not None and not least <= value <= most:
-                is_code = schema.screen and schema.screen.limits[i] and looks_like_code(np.array([value]))[0]
+                is_code = schema.screen and looks_like_code(np.array([value]))[0]
                 require(is_code, impossible(self._layout, channel.name, value))
             if value is not None and channel.log and value <= 0:
                 raise InputError(
@@ -199,17 +210,14 @@ class Stream:
                 log.warning(f"The stream's latest values of {channel.name} have {UNLIKE_TRAINING}")
                 self._warned = True
 
-    def _report(self, wrong: SetAside) -> None:
-        """The first few values that are set aside, and then the 10th, the 100th and so on."""
-        if (wrong.time, wrong.channel) == self._last_reported:  # a row that is merged again
+    def _report(self, found: Finding) -> None:
+        """The first few codes and doubted values, and then the 10th, the 100th and so on."""
+        if (found.time, found.variable) == self._last_reported:  # a row that is merged again
             return
-        self._set_aside, self._last_reported = self._set_aside + 1, (wrong.time, wrong.channel)
-        if self._set_aside <= _REPORTED or math.log10(self._set_aside).is_integer():
-            stamp = self._reader.label_rows(_ONLY, np.array([wrong.time])).iloc[0, 0]
-            log.warning(
-                f"{self._names['channels'][wrong.channel]} = {wrong.value:g} at {stamp} is set aside "
-                f"({REASONS[wrong.reason]}). That makes {self._set_aside:,} in this stream."
-            )
+        self._findings, self._last_reported = self._findings + 1, (found.time, found.variable)
+        if self._findings <= _REPORTED or math.log10(self._findings).is_integer():
+            stamp = self._reader.label_rows(_ONLY, np.array([found.time])).iloc[0, 0]
+            log.warning(f"{found.described(stamp)}. That makes {self._findings:,} in this stream.")
 
     def _tensor(self, numbers: list[Any]) -> Tensor:
         return torch.tensor(numbers, dtype=torch.float64, device=self.model.device)

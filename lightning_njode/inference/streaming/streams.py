@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from lightning_njode.core import REASONS, Batch, Forecast, InputError, find_outliers, require
+from lightning_njode.core import Batch, Findings, Forecast, InputError, require
 from lightning_njode.datamodules.table import Prepared, Readings, require_possible
 from lightning_njode.inference.forecasting import forecast_table
 from lightning_njode.inference.requests import Request, check_outputs, check_question, loaded, queries_of
 from lightning_njode.inference.streaming import storage
-from lightning_njode.inference.streaming.history import Rows, SetAside
+from lightning_njode.inference.streaming.history import Finding, Rows
 from lightning_njode.inference.streaming.outcomes import latest_classes, latest_risks
 from lightning_njode.inference.streaming.pasts import SERIES_AT_ONCE, Pasts
 from lightning_njode.models.base import Forecaster
@@ -67,12 +67,12 @@ class Streams:
         since = np.full(len(arrivals.since), np.inf)
         since[series] = np.append(self._arrivals.since, np.full(len(since), -np.inf))[series]
         try:
-            set_aside = self._pasts.update(_rows(read, series), since, arrivals.since)
+            findings = self._pasts.update(_rows(read, series), since, arrivals.since)
         except InputError as error:
             raise InputError(f"{read.source}: {error}") from error
         self._arrivals = arrivals
-        if set_aside:
-            self._report(read.source, set_aside)
+        if findings:
+            self._report(read.source, findings)
 
     def forecast(
         self,
@@ -88,7 +88,9 @@ class Streams:
         quantiles, history = check_outputs(level, quantiles), self._pasts.history
         check_question(queries, horizon, step)
         table, order = self._table(), self._arrivals.order
-        if queries is None:  # the horizon counts from the last measurement, even if that is set aside
+        if (
+            queries is None
+        ):  # the horizon counts from the last measurement, even if that is a code or is doubted
             asked = queries_of(
                 replace(table, series=history.series_set(order, False)), None, horizon, step, format
             )
@@ -146,7 +148,7 @@ class Streams:
             latest = self._pasts.history.latest_offsets(channel)[order[places]]
             offsets[channel] = pd.DataFrame({"series": places, "time": -np.inf, "offset": latest})
         readings = Readings(table.label_rows, schema.names["channels"], schema.dials, offsets)
-        return Prepared(**vars(table), findings=find_outliers(table.series, None), readings=readings)
+        return Prepared(**vars(table), findings=Findings.of(), readings=readings)
 
     def _require_later(
         self, table: Table, numbers: np.ndarray, series: np.ndarray, times: np.ndarray
@@ -159,15 +161,11 @@ class Streams:
                 "forecast with the history."
             )
 
-    def _report(self, source: str, set_aside: list[SetAside]) -> None:
-        shown, names = set_aside[:_NAMED], self.model.schema.names["channels"]
-        places = [self._arrivals.place(own.series, own.time) for own in shown]
-        named = [
-            f"{names[own.channel]} = {own.value:g} at {place} ({REASONS[own.reason]})"
-            for own, place in zip(shown, places, strict=True)
-        ]
-        more = f"; and {len(set_aside) - _NAMED:,} more" * (len(set_aside) > _NAMED)
-        log.warning(f"{source}: {len(set_aside):,} values are set aside: {'; '.join(named)}{more}.")
+    def _report(self, source: str, findings: list[Finding]) -> None:
+        named = [own.described(self._arrivals.place(own.series, own.time)) for own in findings[:_NAMED]]
+        if len(findings) > _NAMED:
+            named.append(f"and there are {len(findings) - _NAMED:,} more codes or doubted values")
+        log.warning(f"{source}: {'; '.join(named)}.")
 
 
 def _rows(table: Table, numbers: np.ndarray) -> Rows:

@@ -1,5 +1,6 @@
 """An anchored model's parts, how a checkpoint restores them, and how they forecast."""
 
+import math
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, cast
@@ -173,7 +174,7 @@ class AnchoredForecaster(PDNJODE):
             schema=self.schema,
             step_scale=self.step_scale,
             late_covariates=self.late_covariates,
-            every_row=not self._scoring_held_out,
+            tested_after=math.inf if self._scoring_held_out else -math.inf,
             signature=self.features,
             horizon=self._horizon,
             recent_rows=max(_RECURRENT_ROWS, affordable_rows(len(self.schema.channels))),

@@ -147,7 +147,7 @@ class AnchoredPDNJODE(AnchoredForecaster):
         cache = self._fit.validation if self.trainer.state.fn == "fit" and self._fit is not None else {}
         if batch_idx not in cache:
             targets = self.targets_of(batch)
-            with self._scoring():
+            with self._held_out():
                 pairs = self._summarise(batch).pairs(
                     targets.times, targets.measured_until, forecast_targets(targets)
                 )
@@ -156,16 +156,19 @@ class AnchoredPDNJODE(AnchoredForecaster):
         forecast = self.components.forecast(prepared, self.schema, bool(self.variance))
         forecast = laid_out(forecast, forecast_targets(targets), batch.values.dtype)
         loss = error_in_units(forecast, targets, prepared.pairs.unit, self.schema)
-        forecast = self.schema.constrain(forecast, batch, targets.times, targets.measured_until)
-        return {"loss": loss, "forecast": forecast, "targets": targets}
+        with self._held_out():
+            return {
+                "loss": loss,
+                "forecast": self._as_users_get(forecast, batch, targets),
+                "targets": targets,
+            }
 
     def predict_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> Forecast:
-        with self._scoring():
+        with self._held_out():
             return super().predict_step(batch, batch_idx, dataloader_idx)
 
     @contextmanager
-    def _scoring(self) -> Iterator[None]:
-        """The training table's own validation and test sets are forecast without what was learnt from them."""
+    def _held_out(self) -> Iterator[None]:
         self._scoring_held_out = self._has_training_table()
         try:
             yield

@@ -4,6 +4,7 @@ from lightning_njode.models.base.callbacks import seeking_lr
 from lightning_njode.models.base.channel_layers import HEARD, ChannelLinear, exchanges, freedom_of
 from lightning_njode.models.base.filter import Filter, Memory, Past, Sweep
 from lightning_njode.models.base.forecaster import Forecaster
+from lightning_njode.models.base.hindsight import without_hindsight
 from lightning_njode.models.base.layers import Inventory, inventory_of
 from lightning_njode.models.base.looped_mlp import ACTIVATIONS, plain_autograd, unhooked
 from lightning_njode.models.base.networks import MLP, Activation, Concatenating, check_layout, in_loop
@@ -45,4 +46,5 @@ __all__ = [
     "seeking_lr",
     "shares",
     "unhooked",
+    "without_hindsight",
 ]

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Collection, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import asdict, replace
 from typing import Any, Self
 
@@ -18,12 +18,15 @@ from lightning_njode.core import (
     NumericalError,
     Schema,
     Targets,
+    doubts,
+    migrations,
     require,
     require_positive,
 )
 from lightning_njode.models.base.branches import by_cutoff
 from lightning_njode.models.base.callbacks import add_model_callbacks, seeking_lr
 from lightning_njode.models.base.construction import PostInit
+from lightning_njode.models.base.hindsight import without_hindsight
 from lightning_njode.models.base.layers import inventory_of
 from lightning_njode.models.base.optimization import Optimization, optimizers_of, set_peak_lr
 from lightning_njode.models.base.options import to_plain
@@ -82,7 +85,7 @@ class Forecaster(Checkpointable, metaclass=PostInit):
 
     def targets_of(self, batch: Batch) -> Targets:
         """What validation and testing score: the batch's own targets, or its observations up to the horizon."""
-        horizon = self.scored_horizon
+        horizon, batch = self.scored_horizon, batch if self._choosing_epoch else doubts.as_measured(batch)
         return batch.ahead(horizon) if horizon and batch.targets is None else batch.scored()
 
     def forecast_of(self, batch: Batch, targets: Targets) -> Forecast:
@@ -93,7 +96,29 @@ class Forecaster(Checkpointable, metaclass=PostInit):
             forecast = self.predict_from(batch.history(), targets.times, targets.origins)
         if self._schema is None:  # a model of the user's that trains on plain DataLoaders
             return forecast
-        return self._schema.constrain(forecast, batch, targets.times, targets.measured_until)
+        return self._as_users_get(forecast, batch, targets)
+
+    def _as_users_get(self, forecast: Forecast, batch: Batch, targets: Targets) -> Forecast:
+        """Held to what the data allows, and with no verdict on a value that was only reached after its origin."""
+        asked = targets.times, targets.measured_until
+        forecast = self.schema.constrain(forecast, batch, *asked)
+        if self._choosing_epoch:
+            return forecast
+        return without_hindsight(forecast, self.predict_from, self.schema, batch, *asked)
+
+    @property
+    def _choosing_epoch(self) -> bool:
+        """Validation within a fit is a part of training. It discounts doubted values, or one could pick the epoch."""
+        trainer = self._trainer
+        return (
+            trainer is not None
+            and trainer.state.fn == "fit"
+            and (trainer.validating or trainer.sanity_checking)
+        )
+
+    def _held_out(self) -> AbstractContextManager[Any]:
+        """Within the block, the Trainer's validation and test sets are answered without what was learnt from them."""
+        return nullcontext()
 
     def loss_of(self, batch: Batch, before: Tensor, after: Tensor) -> Tensor | None:
         """The loss that given means around each row [B, L, D] would score, if means alone decide it."""
@@ -251,7 +276,7 @@ class Forecaster(Checkpointable, metaclass=PostInit):
         return self.forecast_of(batch, self.targets_of(batch))
 
     def _finite_loss(self, batch: Batch, stage: str) -> Tensor:
-        loss = self.loss(replace(batch, truth=None) if isinstance(batch, Batch) else batch)
+        loss = self.loss(replace(batch.without_doubted(), truth=None) if isinstance(batch, Batch) else batch)
         if not loss.isfinite():
             raise NumericalError(
                 f"The {stage} loss is {loss.item()} at step {self.global_step}. Lower model.optimization.lr "
@@ -300,7 +325,7 @@ class Forecaster(Checkpointable, metaclass=PostInit):
                 f"model.optimization.method to {method}, or start a new run.",
             )
         if metadata["schema"] is not None:
-            stored = Schema.from_dict(metadata["schema"])
+            stored = Schema.from_dict(migrations.schema_of(metadata))
             if self._schema is not None and _calendar(self.bind(stored).schema) != _calendar(stored):
                 self._schema = None
             self.bind(stored)._schema = stored  # the weights only make sense with their own scaling

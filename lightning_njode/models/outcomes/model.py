@@ -1,5 +1,7 @@
 """The LightningModule behind `table/classify` and `table/risk`."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Literal, NoReturn
 
@@ -75,6 +77,7 @@ class OutcomeModel(Filter):
         self.task, self.members, self.hidden_size, self.dropout = task, members, hidden_size, dropout
         self.noise, self.forecast_weight, self.landmarks = noise, forecast_weight, landmarks
         self._fit: FitState | None = None
+        self._answering: slice | None = None  # the members, if not all
         self._learnt_before = ""  # a fingerprint of the rows of earlier fits, which no member has held out
 
     def build(self, schema: Schema) -> None:
@@ -109,7 +112,9 @@ class OutcomeModel(Filter):
         times = times.to(self.device)
         inputs = self.parts.inputs(scanned, times, torch.ones_like(times, dtype=torch.bool))
         leads = torch.zeros_like(times)[..., None] if leads is None else leads.to(times)
-        return self._within(self.parts.paths(inputs), leads.flatten(0, 1)).unflatten(0, times.shape)
+        return self._within(self.parts.paths(inputs, self._answering), leads.flatten(0, 1)).unflatten(
+            0, times.shape
+        )
 
     def _within(self, outputs: Tensor, leads: Tensor) -> Tensor:
         return self.parts.likelihood.probabilities(outputs, leads / (self.schema.horizon or 1.0))
@@ -181,9 +186,7 @@ class OutcomeModel(Filter):
     def assess(self, batch: Batch) -> Assessment:
         """The series with an outcome, at the landmarks where they are scored. For a Trainer's own data."""
         asked, paths = self._asked(batch), self.parts.paths
-        members = self.members_for(getattr(self.trainer.datamodule, "schema", None))  # type: ignore[attr-defined]
-        if members and not (self.trainer.testing or self.trainer.predicting):
-            members = slice(1)  # which alone has not seen the validation set
+        members = self._held_out_members()
         outputs = paths(asked.inputs, members)
         rival = paths.last_values(asked.inputs, members)
         leads = torch.full_like(asked.times[:, None], self.scored_horizon or 0.0)
@@ -191,6 +194,20 @@ class OutcomeModel(Filter):
         learnt_from = self._learnt_before if members else self.schema.learnt_from
         facts = asked.ids, asked.times, asked.landmark, asked.label, asked.remaining
         return Assessment(torch.stack(answers, 1), *facts, learnt_from)
+
+    @contextmanager
+    def _held_out(self) -> Iterator[None]:
+        self._answering = self._held_out_members()
+        try:
+            yield
+        finally:
+            self._answering = None
+
+    def _held_out_members(self) -> slice | None:
+        members = self.members_for(getattr(self.trainer.datamodule, "schema", None))  # type: ignore[attr-defined]
+        if members and not (self.trainer.testing or self.trainer.predicting):
+            return slice(1)  # which alone has not seen the validation set
+        return members
 
     def members_for(self, data: Schema | None) -> slice | None:
         """For the training table, split as it was, those that have not seen its test set. Otherwise None: all."""

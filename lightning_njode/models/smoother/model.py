@@ -15,6 +15,7 @@ from lightning_njode.core import (
     Schema,
     SeriesSet,
     Targets,
+    doubts,
     just_before,
     require,
     require_positive,
@@ -168,17 +169,20 @@ class AnchoredSmoother(Forecaster):
         splits = getattr(getattr(self._trainer, "datamodule", None), "splits", None)
         if splits is not None and not self.fitted:
             sample = self.training_examples(splits).sample()
-            self.statistics.fit(splits["train"], sample, self.schema, is_by_time(splits))
+            self.statistics.fit(
+                doubts.series_as_measured(splits["train"]), sample, self.schema, is_by_time(splits)
+            )
             self.fitted.fill_(True)
 
     def training_examples(self, splits: dict[str, SeriesSet]) -> Windows:
         """What a DataModule trains on in place of its own windows."""
-        return Windows(splits["train"], self.schema, self._cells)
+        return Windows(doubts.series_as_measured(splits["train"]), self.schema, self._cells)
 
     def targets_of(self, batch: Batch, draw: int = 0) -> Targets:
         """The batch's own targets or else some of its values, which are the same every time."""
         if batch.targets is not None:
             return batch.targets
+        batch = doubts.as_measured(batch)
         hidden = held_out(batch.mask, self._scored(batch), batch.ids, draw)
         return Targets(just_before(batch.times), batch.values, hidden, None, batch.censored)
 
@@ -187,6 +191,7 @@ class AnchoredSmoother(Forecaster):
         return self._score(batch, 0).forecast if len(batch) else Forecast(batch.values)
 
     def _score(self, batch: Batch, draw: int) -> _Scored:
+        batch = doubts.as_measured(batch)
         targets, shown = self.targets_of(batch, draw), batch.history()
         times = targets.times
         if batch.targets is None:

@@ -11,9 +11,12 @@ import numpy as np
 from lightning_njode.core import InputError, require
 from lightning_njode.tables.clock import Clock
 from lightning_njode.tables.layout import EMPTY, Layout
+from lightning_njode.tables.rhythm import Rhythm
+from lightning_njode.tables.series.activity import Activity
 from lightning_njode.tables.series.calendar import Periods
 from lightning_njode.tables.series.holidays import holidays_at
 from lightning_njode.tables.series.repeats import Rule, rule_for
+from lightning_njode.tables.series.strays import CURE, usual_span
 
 _MOST_EMPTY_PERIODS = 100_000  # a longer gap is a wrong time, and would take minutes to fill
 
@@ -60,16 +63,29 @@ class RowMerger:
     end: float = -math.inf
     latest: float = -math.inf  # the time of the last row
     counted: float = -math.inf  # that of the latest row with an amount
+    first: float = math.inf  # that of the period's first
+    stamps: int = 0  # how many times in the period have one
+    activity: Activity = field(default_factory=Activity.empty)  # of the recent periods before it
+    opening: tuple[Row, ...] = ()  # the earlier periods, until the verdict on the first one stands
     already_totals: bool = True  # each such row has been at the start of its period
     earlier: Mapping[str, _Running] = field(default_factory=dict)  # the period's measurements before `latest`
     current: Mapping[str, _Running] = field(default_factory=dict)  # those at `latest`
     others: Mapping[str, float] = field(default_factory=dict)  # doses, controls, context and known values
 
+    @property
+    def open_from(self) -> float:
+        """The earliest time whose row can still be replaced, if that is before the last."""
+        return (
+            math.inf
+            if self.already_totals or len(self.activity.series) + bool(self.stamps) > 2
+            else -math.inf
+        )
+
     def add(self, row: Row, layout: Layout, clock: Clock) -> tuple["RowMerger", list[Row]]:
         """The merger after `row`, and the rows to feed a model, in order.
 
-        The first may have the time of the last one that was returned before, and then replaces it. A period has
-        no measurements while it is incomplete.
+        They replace those that were returned before, from the first one's time on. A period has no measurements
+        while it is incomplete.
         """
         if layout.total_per is not None:
             merger, rows = self._add_to_period(row, layout, Periods.of(layout, clock))
@@ -92,31 +108,53 @@ class RowMerger:
             row.time >= (self.latest if layout.repeats in ("mean", "last") else self.start),
             "The time is before the last update's. Give the rows in order.",
         )
-        merger, rows = self, []
+        merger, rows, rhythm = self, list(self.opening), periods.rhythm(layout)
+        activity, counts = self._activity(periods, rhythm), not row.values.keys().isdisjoint(layout.amounts)
         if row.time >= self.end:
             started = math.isfinite(self.start)
+            if any(row.values.get(name) for name in layout.amounts):
+                last = usual_span(np.append(activity.latest, row.time), periods)[1]
+                require(row.time <= last, f"The time {CURE}")
             edges = periods.edges(self.start if started else row.time, row.time).tolist()
             require(
                 len(edges) < _MOST_EMPTY_PERIODS,
                 f"The time is {len(edges) - 2:,} periods after the last update's. Correct it, or start a new stream.",
             )
-            rows = [self._row(layout)] if started else []
+            rows += [self._row(layout)] if started else []
             if math.isfinite(self.counted):
                 rows += [Row(start, dict.fromkeys(layout.amounts, 0.0), {}) for start in edges[1:-2]]
-            merger = replace(self, start=edges[-2], end=edges[-1], earlier={}, current={}, others={})
-        merger = merger._with(row, layout)
-        if not row.values.keys().isdisjoint(layout.amounts):
-            at_start = merger.already_totals and row.time == merger.start
-            merger = replace(merger, counted=max(merger.counted, row.time), already_totals=at_start)
-        if merger._is_complete(layout, periods):
-            return merger, [*rows, merger._row(layout)]
-        return merger, [*rows, Row(merger.start, dict(merger.others), {})]
+            merger = RowMerger(edges[-2], edges[-1], self.latest, self.counted, activity=activity.recent())
+        merger = replace(merger._with(row, layout), already_totals=self.already_totals)
+        if counts:
+            merger = merger._counting(row.time)
+        activity, current = merger._activity(periods, rhythm), Row(merger.start, dict(merger.others), {})
+        cutting = len(activity.series) > 0 and not merger.already_totals
+        if merger.stamps and not (cutting and activity.recent().last_is_cut(rhythm)[0]):
+            current = merger._row(layout)
+        merger = replace(merger, opening=tuple(rows) if cutting and len(activity.series) <= 2 else ())
+        if cutting and rows and rows[0].time <= activity.start[0] and activity.first_is_cut(rhythm)[0]:
+            rows = [_without_values(own, layout) if own.time == activity.start[0] else own for own in rows]
+        return merger, [*rows, current]
 
-    def _is_complete(self, layout: Layout, periods: Periods) -> bool:
-        if self.counted < self.start:
-            return False
-        left = periods.left_after(np.array([self.counted]), np.array([self.end]))[0]
-        return self.already_totals or bool(left <= (layout.period_slack or 0))
+    def _counting(self, time: float) -> "RowMerger":
+        """With an amount at this time of the period."""
+        return replace(
+            self,
+            counted=max(self.counted, time),
+            first=min(self.first, time),
+            stamps=self.stamps + (time != self.counted),
+            already_totals=self.already_totals and time == self.start,
+        )
+
+    def _activity(self, periods: Periods, rhythm: Rhythm) -> Activity:
+        """With the present period's."""
+        if not self.stamps:
+            return self.activity
+        bounds = np.array([[self.start], [self.first], [self.counted], [self.end]])
+        own = Activity.spanning(
+            np.zeros(1, np.int64), np.array([float(self.stamps)]), bounds, periods, rhythm
+        )
+        return Activity.joined([self.activity, own])
 
     def _with(self, row: Row, layout: Layout) -> "RowMerger":
         earlier, current, others = self.earlier, dict(self.current), dict(self.others)
@@ -154,3 +192,8 @@ class RowMerger:
             if side:
                 sides[name] = side
         return Row(self.start, values, sides)
+
+
+def _without_values(row: Row, layout: Layout) -> Row:
+    others = {name: value for name, value in row.values.items() if name not in (layout.channels or ())}
+    return Row(row.time, others, {})

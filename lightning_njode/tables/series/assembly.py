@@ -50,7 +50,7 @@ def assemble(
         zone=clock.zone,
         unit=clock.unit,
         format=_for_later_tables(layout, clock),
-        period_slack=None if totals is None else totals.slack,
+        rhythm=totals and totals.rhythm,
         skipped_rows=dict(variables.cells.skipped) if isinstance(layout.format.skip_rows, list) else {},
     )
     return Table(

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lightning_njode.core import DAY, require
+from lightning_njode.core import DAY, MONTH, require
 from lightning_njode.tables.clock import HOUR, Clock, in_seconds
 from lightning_njode.tables.layout import Layout
 from lightning_njode.tables.parsing.spans import Span
+from lightning_njode.tables.rhythm import Rhythm
+from lightning_njode.tables.series.repeats import Stamps
 
 MOST_PERIODS = 50_000_000
 _FIRST_MONDAY = 4 * DAY  # 1970 began on a Thursday
@@ -47,13 +49,19 @@ class Periods:
         low, high = np.searchsorted(edges, [first, last], side="right")
         return edges[low - 1 : high + 1]
 
-    def left_after(self, times: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        """How long before the `ends` of their periods the `times` lie. A day counts as 24 hours."""
-        by_wall = self.clock.dates and not 0 < self.span.fixed <= HOUR
-        return (self.on_wall(ends) - self.on_wall(times) if by_wall else ends - times).round(6)
+    @property
+    def length(self) -> float:
+        """Of an ordinary period."""
+        return self.span.fixed or self.span.days * DAY or self.span.months * MONTH
+
+    def rhythm(self, layout: Layout, training: Stamps | None = None) -> Rhythm:
+        """That of the `training` table, if it is at hand, and otherwise the one that the layout has kept."""
+        if training is not None:
+            return Rhythm.fit(self.on_wall(training.times), training.series, self.length, self.clock.dates)
+        return layout.rhythm or Rhythm(self.length)
 
     def on_wall(self, times: np.ndarray) -> np.ndarray:
-        return in_seconds(self.clock.to_wall(times))
+        return in_seconds(self.clock.to_wall(times)) if self.clock.dates else times
 
     def _wall_edges(self, first: float, last: float, size: float) -> np.ndarray:
         ends = self.clock.to_wall(np.array([first, last]))

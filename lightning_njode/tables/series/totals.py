@@ -1,26 +1,33 @@
-"""Amounts per period, for `total_per`: the rows of a period add up, and a period without rows is 0."""
+"""Amounts per period, for `total_per`: the rows of a period add up, and a period without rows is 0.
+
+A period that the table cuts short has no total, and neither have those since a steady series fell silent.
+"""
 
 import logging
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from lightning_njode.core import require
-from lightning_njode.tables.cells import among
+from lightning_njode.tables.cells import among, listing
 from lightning_njode.tables.columns.variables import Variables
 from lightning_njode.tables.layout import Layout
+from lightning_njode.tables.rhythm import Rhythm
+from lightning_njode.tables.series.activity import Activity
 from lightning_njode.tables.series.calendar import MOST_PERIODS, Periods
 from lightning_njode.tables.series.keys import Keys
 from lightning_njode.tables.series.repeats import Merged, Stamps, merge, rule_for
+from lightning_njode.tables.series.strays import refuse_strays, with_amounts
 
 log = logging.getLogger(__name__)
 
-_USUAL_SHARE = 0.9  # a last period is incomplete if its rows end earlier than in this share of the others
+_NAMED = 10  # series in a message
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Each series' complete periods, from its first row to the last row of the whole table."""
+    """Each series' periods that have a total."""
 
     series: np.ndarray
     times: np.ndarray
@@ -32,66 +39,81 @@ class Elsewhere:
 
     Attributes:
         already_totals: Whether each of their amounts is at the start of its period.
-        latest: The time of their last amount.
-        since: For each series, the time from which its periods are filled, or minus infinity.
+        whole: The pooled activity of the whole table, if other parts hold other series.
+        since: For each series whose earlier rows are gone, the time from which they are at hand, or minus infinity.
+        earlier: The activity before those times.
     """
 
     already_totals: bool = True
-    latest: float = -np.inf
+    whole: Activity | None = None
     since: np.ndarray | None = None
+    earlier: Activity = field(default_factory=Activity.empty)
 
     @classmethod
     def of(cls, variables: Variables, keys: Keys) -> "Elsewhere":
         """These rows, as the other parts see them."""
-        times = keys.times[_counted(variables)]
-        if not len(times):
+        layout, counted = variables.layout, with_amounts(variables)
+        if not counted.any():
             return cls()
-        edges = Periods.of(variables.layout, keys.clock).edges(times.min(), times.max())
-        return cls(bool(np.isin(times, edges).all()), float(times.max()))
+        refuse_strays(variables, keys)
+        periods, stamps = Periods.of(layout, keys.clock), Stamps(keys.series[counted], keys.times[counted])
+        edges = periods.edges(stamps.times.min(), stamps.times.max())
+        activity = Activity.of(stamps.series, stamps.times, edges, periods, periods.rhythm(layout))
+        return cls(bool(np.isin(stamps.times, edges).all()), activity.pooled())
+
+    @classmethod
+    def joined(cls, parts: Sequence["Elsewhere"]) -> "Elsewhere":
+        whole = Activity.joined([part.whole for part in parts if part.whole is not None]).pooled()
+        return cls(all(part.already_totals for part in parts), whole)
 
 
 @dataclass(frozen=True)
 class Totals:
+    """Arrays are by series, but for `starts`."""
+
     layout: Layout
     exact: Keys  # with the rows' own times
     starts: np.ndarray  # of each row's period
     grid: Grid
-    end: float  # of the last complete period
-    slack: float  # how long before its end the last row of a complete period may lie
+    begin: np.ndarray  # of the first period with a total
+    end: np.ndarray  # of the last
+    open_from: np.ndarray  # the time from which later rows can change the totals, if before the last of them
+    activity: Activity
+    rhythm: Rhythm
     already_totals: bool  # each amount is at the start of its period
 
     @classmethod
     def plan(cls, variables: Variables, keys: Keys, rest: Elsewhere | None = None) -> "Totals":
-        layout, source = variables.layout, variables.cells.source
+        layout, source, rest = variables.layout, variables.cells.source, rest or Elsewhere()
         _require_amounts(layout)
-        periods = Periods.of(layout, keys.clock)
-        rest = rest or Elsewhere()
-        since = np.full(len(keys.ids), -np.inf) if rest.since is None else rest.since
-        begun, counted = np.isfinite(since), _counted(variables)
-        amounts = np.append(keys.times[counted], [rest.latest] if np.isfinite(rest.latest) else [])
-        earliest = np.append(since[begun], amounts).min(initial=keys.times.min())
-        edges = periods.edges(earliest, max(keys.times.max(), rest.latest))
-        period = np.searchsorted(edges, keys.times, side="right") - 1
-        latest = np.full(len(edges) - 1, -np.inf)
-        np.maximum.at(latest, np.searchsorted(edges, amounts, side="right") - 1, amounts)
-        used = np.flatnonzero(np.isfinite(latest))
-        left = periods.left_after(latest[used], edges[used + 1])
-        slack = _usual_slack(left) if layout.period_slack is None else layout.period_slack
-        complete = used[-1] + 1 if len(used) else 0
-        already_totals = rest.already_totals and bool((keys.times == edges[period])[counted].all())
-        if not already_totals and len(left) and left[-1] > slack:
-            complete -= 1
-            start, last = keys.clock.to_stamps(np.array([edges[complete], latest[complete]]))
-            log.warning(
-                f"{source}: the period from {start} is incomplete, as its rows end at {last}, so its "
-                f"{(counted & (period == complete)).sum():,} rows are left out. If it is complete, add a row "
-                "with 0 just before its end."
-            )
-        first = np.full(len(keys.ids), complete)
-        first[begun] = np.searchsorted(edges, since[begun]).clip(max=complete)
-        np.minimum.at(first, keys.series[counted], period[counted])
-        grid = _grid(first, complete, edges, source)
-        return cls(layout, keys, edges[period], grid, edges[complete], slack, already_totals)
+        periods, counted, count = Periods.of(layout, keys.clock), with_amounts(variables), len(keys.ids)
+        if rest.whole is None and rest.since is None:  # parts and updates have been looked at as they came
+            refuse_strays(variables, keys)
+        since = np.full(count, -np.inf) if rest.since is None else rest.since
+        begun, stamps = np.isfinite(since), Stamps(keys.series[counted], keys.times[counted])
+        reach = np.concatenate([keys.times, since[begun], (rest.whole or rest.earlier).start])
+        edges = periods.edges(reach.min(), reach.max())
+        starts = edges[edges.searchsorted(keys.times, "right") - 1]
+        already_totals = rest.already_totals and bool((keys.times == starts)[counted].all())
+        rhythm = periods.rhythm(layout, stamps if variables.training else None)
+        activity = Activity.of(stamps.series, stamps.times, edges, periods, rhythm)
+        activity = Activity.joined([rest.earlier, activity])
+
+        first, stop, open_from = np.zeros(count, int), np.zeros(count, int), np.full(count, np.inf)
+        if len(activity.series):
+            judge = _Judge(source, keys, edges, periods, None if already_totals else rhythm)
+            recent, (firsts, lasts) = activity.recent(), activity.ends
+            active, steady = activity.series[firsts], recent.are_steady()
+            stop[active] = judge.stops(recent, steady, rest.whole or recent.pooled(), rhythm)
+            first[active] = judge.firsts(activity, begun[active])
+            open_from[active[steady]] = activity.start[lasts[steady]]
+            if not already_totals:  # the verdict on a first period stands once there is a third
+                open_from[active[(lasts - firsts < 2) & ~begun[active]]] = -np.inf
+        first[begun] = edges.searchsorted(since[begun])
+        grid = _grid(np.minimum(first, stop), stop, edges, source)
+        return cls(
+            layout, keys, starts, grid, edges[first], edges[stop], open_from, activity, rhythm, already_totals
+        )
 
     def of(self, name: str, rows: np.ndarray | slice, measured: Merged, stamps: Stamps) -> Merged:
         """A channel in each complete period, from the values that are `measured` in its `rows`.
@@ -106,7 +128,8 @@ class Totals:
             places = np.empty(len(exact), np.int64)
             places[exact.of_row] = stamps.of_row
         merged = merge(measured.at(places), rule_for(self.layout, name, over_period=True))
-        merged = merged.only(stamps.times[merged.places] < self.end)
+        times, series = stamps.times[merged.places], stamps.series[merged.places]
+        merged = merged.only((times >= self.begin[series]) & (times < self.end[series]))
         if not amount:
             return merged
         without_rows = np.zeros(len(stamps), bool)
@@ -121,13 +144,56 @@ class Totals:
         return merged
 
 
-def _counted(variables: Variables) -> np.ndarray:
-    """The rows with an amount. Others may only plan an offer, and do not show that the table reaches so far."""
-    counted = np.zeros(len(variables.cells), bool)
-    for name in variables.layout.amounts:
-        rows, values = variables.measured(name)
-        counted[rows] |= ~np.isnan(values)
-    return counted
+@dataclass(frozen=True)
+class _Judge:
+    """Finds and names the periods that get no total. Without `cutting`, the rows are totals already."""
+
+    source: str
+    keys: Keys
+    edges: np.ndarray
+    periods: Periods
+    cutting: Rhythm | None
+
+    def firsts(self, activity: Activity, begun: np.ndarray) -> np.ndarray:
+        """Each series' first period with a total, as a position among the edges."""
+        firsts = activity.ends[0]
+        cut = activity.first_is_cut(self.cutting) & ~begun if self.cutting else np.zeros_like(begun)
+        self._warn(activity.only(firsts[cut]), "the first period is incomplete, and is left out, in {}.")
+        return self.edges.searchsorted(activity.start[firsts]) + cut
+
+    def stops(self, recent: Activity, steady: np.ndarray, whole: Activity, rhythm: Rhythm) -> np.ndarray:
+        """The period after each series' last with a total."""
+        stop = int(self.edges.searchsorted(whole.start[-1])) + 1
+        if self.cutting and whole.last_is_cut(rhythm)[0]:
+            stop -= 1
+            start, last = self.keys.clock.to_stamps(np.array([whole.start[-1], whole.latest[-1]]))
+            log.warning(
+                f"{self.source}: the period from {start} is incomplete, as its rows end at {last}, so it is left "
+                "out. If it is complete, add a row with 0 just before its end."
+            )
+        lasts = recent.ends[1]
+        own = self.edges.searchsorted(recent.start[lasts]) + 1
+        silent = steady & recent.are_silent(rhythm.before(self.periods.on_wall(self.edges[[stop]]))[0])
+        cut = np.zeros_like(silent)
+        if self.cutting:  # a series that is shut for the weekend has not been cut short
+            cut = steady & recent.last_is_cut(rhythm) & (silent | (own == stop))
+        self._warn(
+            recent.only(lasts[silent | cut]),
+            "rows that usually come in every period have stopped in {}. Such a series is late or closed, so it is "
+            "forecast from its own last whole period. If it has truly had nothing since, add a row with 0.",
+        )
+        return np.where(silent | cut, own - cut, stop)
+
+    def _warn(self, found: Activity, message: str) -> None:
+        if len(found.series):
+            stamps = self.keys.clock.to_stamps(found.start[:_NAMED])
+            names = [" ".join(self.keys.names[series]) or "the table" for series in found.series[:_NAMED]]
+            named = ", ".join(
+                f"{listing([name])} ({stamp})" for name, stamp in zip(names, stamps, strict=True)
+            )
+            if len(found.series) > _NAMED:
+                named += f" and {len(found.series) - _NAMED:,} more"
+            log.warning(f"{self.source}: {message.format(named)}")
 
 
 def _require_amounts(layout: Layout) -> None:
@@ -140,15 +206,9 @@ def _require_amounts(layout: Layout) -> None:
             )
 
 
-def _usual_slack(left: np.ndarray) -> float:
-    """From how long before their ends the periods' last rows lie. The last period is the one in doubt."""
-    earlier = left[:-1] if len(left) > 1 else left
-    return float(np.quantile(earlier, _USUAL_SHARE, method="higher")) if len(earlier) else 0.0
-
-
-def _grid(first: np.ndarray, complete: int, edges: np.ndarray, source: str) -> Grid:
-    """From each series' `first` period up to the period `complete`."""
-    counts = complete - first
+def _grid(first: np.ndarray, stop: np.ndarray, edges: np.ndarray, source: str) -> Grid:
+    """From each series' `first` period up to before its `stop`."""
+    counts = stop - first
     require(
         counts.sum() < MOST_PERIODS,
         f"{source}: total_per gives {counts.sum():,} periods in all; the limit is {MOST_PERIODS:,}. Lengthen it.",

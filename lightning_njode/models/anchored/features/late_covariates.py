@@ -16,7 +16,7 @@ class LateCovariates(nn.Module):
 
     late: Tensor  # [covariates] bool
     usual: Tensor  # [covariates], their values before they varied
-    effects: Tensor  # [2, covariates, D], from the training set and from every row
+    effects: Tensor  # [2, covariates, D], without the test set and from every row
 
     def __init__(self, covariates: int, channels: int) -> None:
         super().__init__()
@@ -31,16 +31,21 @@ class LateCovariates(nn.Module):
         self.late[:] = differs.any(0) & ~differs[early].any(0)
         self.effects.zero_()
 
-    def fit(self, channel: int, moves: Tensor, steps: Tensor, training: Tensor) -> None:
+    def fit(self, channel: int, moves: Tensor, steps: Tensor, untested: Tensor) -> None:
         """Regress a channel's `steps` [S] on the covariates' `moves` [S, covariates]. Steps are free of any level."""
-        for effects, rows in zip(self.effects, (training, torch.ones_like(training)), strict=True):
+        for effects, rows in zip(self.effects, (untested, torch.ones_like(untested)), strict=True):
             x = moves[rows] * self.late.to(moves)
             gram = x.T @ x
             effects[:, channel] = torch.linalg.solve(
                 gram + torch.diag(_PENALTY * gram.diag() + 1e-3), x.T @ steps[rows]
             )
 
-    def forward(self, planned: Tensor, scale: StepScale, every_row: bool) -> tuple[Tensor, Tensor]:
-        """The factor and the addend, [..., D] each, of the covariates `planned` [..., covariates]. NaN has none."""
-        effect = (planned - self.usual).nan_to_num() @ self.effects[int(every_row)].to(planned)
+    def forward(self, planned: Tensor, scale: StepScale, every_row: Tensor) -> tuple[Tensor, Tensor]:
+        """The factor and the addend, [..., D] each, of the covariates `planned` [..., covariates]. NaN has none.
+
+        Where `every_row` [...] is false, the effects owe nothing to the test set.
+        """
+        moved = (planned - self.usual).nan_to_num()
+        untested, complete = (moved @ effects for effects in self.effects.to(planned))
+        effect = complete.where(every_row[..., None], untested)
         return (effect * scale.proportional).clamp(-10, 10).exp(), effect * ~scale.proportional

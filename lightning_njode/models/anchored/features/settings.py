@@ -18,7 +18,7 @@ class Settings:
     schema: Schema
     step_scale: StepScale
     late_covariates: LateCovariates
-    every_row: bool  # False leaves out what they have learnt from the validation and test sets
+    tested_after: float  # up to this time, they leave out what they have learnt from the test set
     signature: Features
     horizon: float
     recent_rows: int  # the latest, which are kept as they are

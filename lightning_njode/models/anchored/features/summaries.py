@@ -48,7 +48,7 @@ class Summaries:
             none = x[..., :0]
             return Rows(batch.times, x, fed, origins, none, none)
         every_covariate = self.covariates.planned_at(just_before(batch.times))
-        planned, factor, addend = self._without_late(every_covariate)
+        planned, factor, addend = self._without_late(every_covariate, batch.times)
         x = x - addend + (x - model_zero(schema, x)) * (1 / factor - 1)
         return Rows(batch.times, x * fed, fed, origins, planned.nan_to_num(), every_covariate.nan_to_num())
 
@@ -58,10 +58,10 @@ class Summaries:
         position = Position(origin, self.covariates.control[:, -1])
         return position, {"covariates": self._covariates_kept, "channels": memory}
 
-    def _without_late(self, planned: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _without_late(self, planned: Tensor, times: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The covariates that the components see, and the factor and the addend that the others give."""
         late = self.settings.late_covariates
-        factor, addend = late(planned, self.settings.step_scale, self.settings.every_row)
+        factor, addend = late(planned, self.settings.step_scale, times > self.settings.tested_after)
         return planned * ~late.late, factor, addend
 
     def pairs(self, times: Tensor, origins: Tensor, wanted: Tensor) -> Pairs:
@@ -70,7 +70,7 @@ class Summaries:
         if not self.covariates.any_planned:
             pairs = self._read(at, later, later.new_empty(len(later), 0))
         else:
-            planned, factor, addend = self._without_late(self.covariates.planned_at(times)[wanted])
+            planned, factor, addend = self._without_late(self.covariates.planned_at(times)[wanted], later)
             pairs = self._read(at, later, planned)
             size = pairs.last - model_zero(self.settings.schema, pairs.last)
             pairs = replace(pairs, last=pairs.last + addend + size * (factor - 1), unit=factor * pairs.unit)

@@ -1,5 +1,6 @@
 """The start of a fit: collect the pairs, divide them into folds, and fit all that needs no gradient steps."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -50,6 +51,7 @@ def start_fit(
         settings.step_scale.fit(splits["train"], schema)
     if by_time and settings.robust and len(settings.late_covariates.late):
         fit_late_covariates(settings, splits, checked=member_counts[0])
+        settings = replace(settings, tested_after=float(splits["test"].static["scored_after"].min()))
     found = collect(data, settings)
     parts = parts_of(splits, found.ids, found.times)
     plan = FoldPlan(parts, found.ids, found.times, *member_counts, by_time)

@@ -25,6 +25,7 @@ def fit_late_covariates(settings: Settings, splits: dict[str, SeriesSet], checke
     training = times <= splits["val"].static["scored_after"].min()
     if not training.any():
         return
+    untested = times <= splits["test"].static["scored_after"].min()
     late, zero = settings.late_covariates, model_zero(settings.schema, values)
     device = late.late.device
     late.cpu().find(planned, times <= earliest_cut(times[training], checked))
@@ -32,5 +33,5 @@ def fit_late_covariates(settings: Settings, splits: dict[str, SeriesSet], checke
         rows = mask[:, i] & ((values[:, i] > zero[i]) | (not proportional))
         x = (values[rows, i] - zero[i]).log() if proportional else values[rows, i]
         within = series[rows].diff() == 0
-        late.fit(i, planned[rows].diff(dim=0)[within], x.diff()[within], training[rows][1:][within])
+        late.fit(i, planned[rows].diff(dim=0)[within], x.diff()[within], untested[rows][1:][within])
     late.to(device)
