@@ -32,6 +32,8 @@ if _typing.TYPE_CHECKING:
     )
     from lightning_njode.training import fit
 
+__version__ = "0.2.0"
+
 __all__ = [
     "NESDE",
     "NJODE",

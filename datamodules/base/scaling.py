@@ -67,6 +67,7 @@ def fit_schema(
         time_unit=10 * _typical(gaps[gaps > 0].numpy()),
         partial=bool((mask[rows].any(-1) != mask[rows].all(-1)).any()),
         longest_gap=float(gaps.max()) if len(gaps) else 0.0,
+        shortest_gap=float(np.quantile(gaps[gaps > 0].numpy(), 0.05)) if gaps.any() else 0.0,
     )
     return replace(fitted, lifts=_lifts(train, fitted), **attributes)
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from lightning_njode.core import InputError, require
 from lightning_njode.datamodules.base import Arrays, cached
-from lightning_njode.tables import Format, Numbers, read_cells, read_times
+from lightning_njode.tables import Expected, Format, Numbers, Reading, read_cells, read_times
 
 _EMPTY_LEVEL = 9_999_999_999
 _PRICE_UNIT = 10_000
@@ -78,7 +78,7 @@ def _numbers(name: str, content: bytes | Path) -> np.ndarray:
 
 
 def _kaggle(path: Path) -> Arrays:
-    cells = read_cells(path, ["system_time", "midpoint"], None)
+    cells = read_cells(path, Reading(Expected(["system_time", "midpoint"])))
     depth = next(level for level in range(1, 1000) if not cells.find(f"bids_distance_{level}"))
     distances, notionals = (
         [f"{side}_{kind}_{level}" for side in ("bids", "asks") for level in range(depth)]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lightning_njode.core import InputError, require
+from lightning_njode.core import InputError, require, text
 from lightning_njode.datamodules.base import Arrays, cached
 
 CHANNELS = (
@@ -88,7 +88,7 @@ def _parse(source: Path) -> Arrays:
 
 def _lines_of(name: str, content: bytes) -> Iterator[tuple[int, int, float]]:
     index = {channel: i for i, channel in enumerate(CHANNELS)}
-    for number, line in enumerate(content.decode("utf-8-sig", "replace").splitlines()[1:], 2):
+    for number, line in enumerate(text.decoded(content, name).splitlines()[1:], 2):
         if not line.strip():
             continue
         try:

@@ -87,6 +87,7 @@ class TableDataModule(SeriesDataModule):
         label_column: Each series' class, for `table/classify`. It may be empty.
         event_column: The kind of event that ended each series, or 0 if its follow-up ended, for `table/risk`.
         event_time_column: When that was, spelt as the rows' times are.
+        censored: The value of `event_column` that means no event, if that is not 0 or False.
         nonmem: Read dosing records, as NONMEM and nlmixr2 keep them. By default, if the columns look like it.
         run_in: How many earlier doses stand for steady state.
         format: How the file is spelt, where that cannot be detected.
@@ -140,6 +141,7 @@ class TableDataModule(SeriesDataModule):
         label_column: str | None = None,
         event_column: str | None = None,
         event_time_column: str | None = None,
+        censored: str | int | bool | None = None,
         nonmem: bool | None = None,
         run_in: int = 10,
         format: Format = Format(),
@@ -203,9 +205,10 @@ class TableDataModule(SeriesDataModule):
             label_column=label_column,
             event_column=event_column,
             event_time_column=event_time_column,
+            censored=None if censored is None else str(censored),
             nonmem=nonmem,
             run_in=run_in,
-            format=format,
+            format=Format.of(format),
         )
         check_outcome_options(self.layout, split)
 
@@ -224,6 +227,7 @@ class TableDataModule(SeriesDataModule):
         if schema.table and self._loaded is None:
             own, trained = self.layout, Layout.of(schema).spelt(self.layout.format)
             keys = {name: getattr(own, name) for name in ("id_column", "time_column", "missing_values")}
+            keys["censored"] = own.censored or trained.censored
             self.layout, self._trained = replace(trained, **keys).with_outcomes_of(own), schema
 
     def load(self) -> tuple[Schema, Splits]:

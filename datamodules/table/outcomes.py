@@ -13,6 +13,7 @@ from lightning_njode.tables import Layout, Table
 log = logging.getLogger(__name__)
 
 _HORIZONS_IN_FOLLOW_UP = 3
+_LATE_ENTRY = 0.25  # of the times' spread. If that of the entries is less, the time is the age over again
 _TELLING_AUROC = 0.9
 _LEAST_Z = 3.0  # standard errors from 0.5, since a class of two series can reach any AUROC by chance
 
@@ -31,6 +32,10 @@ def check_outcome_options(layout: Layout, split: str | None) -> None:
         "With total_per, a period's total would tell of an event within it. Name the amounts in dose_columns, or "
         "give each total the time at which its period ends.",
     )
+    require(
+        layout.event_column or layout.censored is None,
+        "censored names a value of event_column. Give that too.",
+    )
     if layout.outcome_columns:
         require(layout.id_column, "An outcome belongs to a series. Name the series with id_column.")
         require(
@@ -44,7 +49,8 @@ def with_outcome(schema: Schema, table: Table, train: SeriesSet, trained: Schema
     if not layout.outcome_columns:
         return schema
     names, horizon = tuple(layout.outcome_names or ()), schema.horizon
-    outcome = Outcome(names, layout.event_column is not None, tuple(layout.outcome_columns))
+    axis = trained.outcome.time_axis if trained and trained.outcome else _time_axis(train, schema.dates)
+    outcome = Outcome(names, layout.event_column is not None, tuple(layout.outcome_columns), axis)
     if outcome.events and trained is not None:
         horizon = horizon or trained.horizon
     if outcome.events and horizon is None:
@@ -60,6 +66,14 @@ def with_outcome(schema: Schema, table: Table, train: SeriesSet, trained: Schema
             f"No horizon was given, so risks are learnt and scored within {spoken_span(horizon, schema.dates)}."
         )
     return replace(schema, outcome=outcome, horizon=horizon)
+
+
+def _time_axis(train: SeriesSet, dates: bool) -> tuple[float, float] | None:
+    """Numbers at which series enter late, as ages are, say more than the time since entry. Dates never come again."""
+    starts, times = train.history.columns["times"][train.history.starts], train.column("times")
+    if dates or not starts.std(correction=0) > _LATE_ENTRY * times.std(correction=0):
+        return None
+    return float(times.mean()), float(times.std(correction=0))
 
 
 def split_by_outcome(data: SeriesSet, val: float, test: float, seed: int, people: np.ndarray) -> Splits:

@@ -119,7 +119,7 @@ def prepared(table: Table, screen: Screen | None) -> Prepared:
     require_possible(table, screen)
     series, findings = find_outliers(table.series, screen)
     readings = Readings(table.label_columns, table.layout.channels or [], {}, {})
-    result = Prepared(**vars(table) | {"series": series}, findings=findings, readings=readings)
+    result = Prepared(**vars(replace(table, series=series)), findings=findings, readings=readings)
     result.log_outliers()
     return result
 

@@ -54,6 +54,6 @@ def schema_of(
         )
         channels.append(with_patterns(variable, i, train, schema.seasons))
     schema = replace(schema, channels=tuple(channels))
-    if schema.outcome is not None or layout.holidays:
+    if schema.outcome is not None:
         return schema
     return replace(schema, special_days=special_days_of(train, schema))

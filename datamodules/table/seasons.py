@@ -32,11 +32,8 @@ def seasons_of(table: Table, train: SeriesSet, named: list[float]) -> tuple[Seas
             period > 1.5 * grid, "seasons: a period must be at least two of the table's steps. Leave it out."
         )
     span, typical = float(times.max() - times.min()), np.median(gaps)
-    found = [
-        p
-        for p in (DAY, 7 * DAY, MONTH, YEAR)
-        if table.clock.dates and max(1.9 * grid, 1.1 * typical) < p < span / 1.2
-    ]
+    cycles = (DAY, 7 * DAY, MONTH, YEAR) if table.clock.dates else (1.0,) if table.clock.years else ()
+    found = [p for p in cycles if max(1.9 * grid, 1.1 * typical) < p < span / 1.2]
     periods = set(map(_of_calendar, named) if table.clock.dates else named)
     seasons = (
         _aligned(period, grid, times[:: len(times) // _TESTED_ROWS + 1], table)

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from lightning_njode.core import InputError
+from lightning_njode.core import InputError, text
 from lightning_njode.datamodules.base import Arrays
-from lightning_njode.tables import read_bytes, to_utf8
+from lightning_njode.tables import read_bytes
 
 ELEMENTS = ("PRCP", "SNOW", "SNWD", "TMAX", "TMIN")
 _WIDTH, _MISSING = 264, -9999
@@ -21,7 +21,7 @@ def read_state_files(paths: list[Path]) -> Arrays:
 def _read(path: Path) -> Arrays:
     numbered = [
         (n, line)
-        for n, line in enumerate(to_utf8(read_bytes(path), None, str(path)).splitlines(), 1)
+        for n, line in enumerate(text.as_utf8(read_bytes(path), str(path)).splitlines(), 1)
         if line.strip()
     ]
     try:

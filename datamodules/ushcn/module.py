@@ -19,7 +19,7 @@ from lightning_njode.datamodules.base import (
 )
 from lightning_njode.datamodules.ushcn.files import ELEMENTS, read_state_files
 from lightning_njode.numerics import marginal_nll
-from lightning_njode.tables import Numbers, read_cells
+from lightning_njode.tables import Expected, Numbers, Reading, read_cells
 
 URL = (
     "https://raw.githubusercontent.com/edebrouwer/gru_ode_bayes/ddd0b34e884dbee1c09b6a3927d1e9ab10443af8/"
@@ -155,7 +155,7 @@ def published_split(stations: int, fold: int) -> tuple[np.ndarray, np.ndarray, n
 
 
 def read_benchmark(path: Path) -> SeriesSet:
-    cells = read_cells(path, ["ID", "Time"], None)
+    cells = read_cells(path, Reading(Expected(["ID", "Time"])))
     names = ["ID", "Time", *(f"{kind}_{i}" for kind in ("Value", "Mask") for i in range(5))]
     numbers = Numbers(cells, names, None, [])
     table = np.stack([numbers(name) for name in names], 1)

@@ -1,11 +1,11 @@
 """What crosses between the rooms: batches, forecasts, schemas and series; errors, files and checkpoints."""
 
-from lightning_njode.core import doubts, migrations, special_days
+from lightning_njode.core import doubts, migrations, special_days, text
 from lightning_njode.core.batch import PADDING, Batch, Targets, Truth, horizon_end, just_after, just_before
 from lightning_njode.core.checkpoints import read_checkpoint
 from lightning_njode.core.errors import InputError, require, require_choice, require_positive, suggestion
 from lightning_njode.core.extent import RECENT, Extent
-from lightning_njode.core.files import atomic, write_csv, write_text
+from lightning_njode.core.files import atomic, require_apart, write_csv, write_text
 from lightning_njode.core.fingerprints import CHANCE_OVERLAP, fingerprint, recognised
 from lightning_njode.core.forecast import Forecast
 from lightning_njode.core.gaps import measured_at, straight_line, within_measurements
@@ -81,6 +81,7 @@ __all__ = [
     "read_checkpoint",
     "recognised",
     "require",
+    "require_apart",
     "require_choice",
     "require_positive",
     "side_by_side",
@@ -88,6 +89,7 @@ __all__ = [
     "spoken_span",
     "straight_line",
     "suggestion",
+    "text",
     "within_measurements",
     "write_csv",
     "write_text",

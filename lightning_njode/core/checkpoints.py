@@ -2,6 +2,7 @@
 
 import io
 import os
+import zipfile
 from pathlib import Path
 from typing import IO, Any
 
@@ -27,14 +28,23 @@ def read_checkpoint(
         )
         source = io.BytesIO(files.read_bytes(source))
     try:
+        require_intact(source)
         checkpoint = torch.load(source, map_location=map_location, weights_only=weights_only is not False)
     except Exception as error:  # a damaged archive can raise nearly any type
         raise InputError(
-            f"{name} cannot be read as a checkpoint: it is cut short, is another kind of file, or holds code, "
-            "which is never run. Use the run's other checkpoint, or copy the file again."
+            f"{name} cannot be read as a checkpoint: it is damaged or cut short, is another kind of file, or "
+            "holds code, which is never run. Use the run's other checkpoint, or copy the file again."
         ) from error
     description_of(checkpoint, name)
     return checkpoint
+
+
+def require_intact(file: IO[bytes]) -> None:
+    """Torch writes a checksum for each tensor, but does not read it."""
+    start = file.tell()
+    if zipfile.is_zipfile(file) and (damaged := zipfile.ZipFile(file).testzip()):
+        raise zipfile.BadZipFile(f"{damaged} differs from its checksum")
+    file.seek(start)
 
 
 def name_of(source: str | Path | IO[bytes]) -> str:

@@ -8,6 +8,10 @@ class InputError(ValueError):
     """A file, option or tensor is not what is needed. The message names it and the cure."""
 
 
+class WriteError(InputError, OSError):
+    """A file could not be written, as on a full disk."""
+
+
 def require(condition: object, message: str) -> None:
     if not condition:
         raise InputError(message)

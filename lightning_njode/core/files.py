@@ -1,21 +1,28 @@
 """Files, at paths or at fsspec's URLs. A crash leaves the old content or the new, and text stays text."""
 
+import errno
+import glob
+import io
 import os
 import re
+import stat
+import sys
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from contextlib import contextmanager, suppress
+from pathlib import Path, PurePosixPath
+from typing import IO
 
 import fsspec
 import pandas as pd
 from fsspec.implementations.local import LocalFileSystem
 
-from lightning_njode.core.errors import InputError
+from lightning_njode.core.errors import InputError, WriteError, require
 
 Location = str | Path
 
+_CANNOT_WRITE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EACCES, errno.EROFS)
 _FORMULA = r"'*[=+\-@\t\r]"
 _NUMBER = r"[+-]?\d+(?:\.\d*)?(?:[eE][+-]?\d+)?"
 
@@ -65,6 +72,37 @@ def read_bytes(location: Location) -> bytes:
     return system.cat_file(path)
 
 
+def open_to_read(location: Location) -> IO[bytes]:
+    """A file that can seek. A web server need not serve ranges, so its file is fetched whole."""
+    if isinstance(location := located(location), Path):
+        return location.open("rb")
+    system, path = file_system(location)
+    return io.BytesIO(system.cat_file(path)) if "http" in system.protocol else system.open(path)
+
+
+def require_apart(option: str, path: Location | None, *inputs: object) -> None:
+    """`path` is to be written, and must neither replace one of the `inputs` nor join a folder or pattern among them."""
+    if path is None:
+        return
+    place = _resolved(path)
+    for given in inputs:
+        if isinstance(given, Location):
+            source = _resolved(given)
+            inside = PurePosixPath(place).is_relative_to(source) or PurePosixPath(place).match(source)
+            linked = all(
+                isinstance(located(own), Path) and Path(located(own)).exists() for own in (path, given)
+            )
+            require(
+                not (inside or (linked and Path(located(path)).samefile(located(given)))),
+                f"{option} {path} would become part of the table {given}, or replace it. Choose another place.",
+            )
+
+
+def _resolved(location: Location) -> str:
+    place = located(location)
+    return place.resolve().as_posix() if isinstance(place, Path) else place
+
+
 @contextmanager
 def local_copy(location: Location) -> Iterator[Path]:
     """The file on this machine, for a library that cannot open URLs."""
@@ -80,21 +118,59 @@ def local_copy(location: Location) -> Iterator[Path]:
 def atomic(path: Location) -> Iterator[Path]:
     """Yield a temporary path on this machine, which replaces `path` once the block has finished."""
     path = located(path)
-    name = f".{Path(path).name}.{uuid.uuid4().hex[:8]}.partial"
-    if not isinstance(path, Path):
-        with tempfile.TemporaryDirectory() as scratch:
-            yield Path(scratch, name)
-            _upload(Path(scratch, name), path)
-        return
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(name)
     try:
-        yield partial
-        with partial.open("rb+") as written:
-            os.fsync(written.fileno())
-        partial.replace(path)
+        if isinstance(path, Path):
+            with _partial_for(path) as partial:
+                yield partial
+                with partial.open("rb+") as written:
+                    os.fsync(written.fileno())
+                partial.replace(path)
+        else:
+            with tempfile.TemporaryDirectory() as scratch:
+                yield (partial := Path(scratch, f".{uuid.uuid4().hex[:8]}.partial"))
+                _upload(partial, path)
+    except OSError as error:
+        if error.errno not in _CANNOT_WRITE or isinstance(error, WriteError):
+            raise
+        raise WriteError(
+            f"{path} cannot be written: {os.strerror(error.errno)}. Any earlier file there is as it was. Make room or "
+            "allow writing, or choose another place."
+        ) from error
+
+
+@contextmanager
+def _partial_for(path: Path) -> Iterator[Path]:
+    """It has the mode of the file that it replaces. Its writer holds a lock on it, so one without is left over."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    for stray in path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 8}.partial"):
+        with suppress(OSError), _locked(stray, "rb"):
+            stray.unlink()
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        with _locked(partial, "xb"):
+            if path.is_file():
+                partial.chmod(stat.S_IMODE(path.stat().st_mode) | stat.S_IWUSR)
+            yield partial
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def _locked(path: Path, mode: str) -> Iterator[None]:
+    """Raises `BlockingIOError` if another writer has it. Windows has no such lock, but deletes no open file."""
+    if sys.platform == "win32":
+        path.open(mode).close()
+        yield
+        return
+    import fcntl
+
+    with path.open(mode) as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            if mode == "rb":  # a new file is written even on a file system without locks
+                raise
+        yield
 
 
 def _upload(partial: Path, url: str) -> None:
@@ -102,8 +178,9 @@ def _upload(partial: Path, url: str) -> None:
     system, path = file_system(url)
     folder = path.rpartition("/")[0]
     system.makedirs(folder, exist_ok=True)
-    system.put_file(str(partial), f"{folder}/{partial.name}")
-    system.mv(f"{folder}/{partial.name}", path)
+    system.put_file(str(partial), hidden := f"{folder}/{partial.name}")
+    system.cp_file(hidden, path)  # `mv` would take brackets in a name for a pattern
+    system.rm_file(hidden)
 
 
 def write_text(path: Location, text: str) -> None:

@@ -32,7 +32,14 @@ def streams_of(content: dict[str, Any], key: str) -> dict[str, Any]:
     rows = content["rows"]
     if rows:
         rows = rows | {"jumped": torch.zeros_like(rows["reasons"], dtype=torch.bool)}
-    return content | {"rows": rows, "activity": {}}
+    since = content["series"]["since"]  # which was the last measurement, as no earlier row was held
+    return content | {
+        "rows": rows,
+        "series": {"since": since, "latest": since},
+        "activity": {},
+        "window": 14,
+        "digests": (),
+    }
 
 
 def _screen(schema: dict[str, Any]) -> dict[str, Any]:

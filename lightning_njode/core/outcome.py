@@ -19,11 +19,13 @@ class Outcome:
         names: The classes, or the kinds of event.
         events: Whether they are events, whose times are in `Batch.event_time`.
         columns: Those of the training table that gave them: the label's, or the event's and its time's.
+        time_axis: The mean and the standard deviation of the times, if they are an input themselves, as ages are.
     """
 
     names: tuple[str, ...]
     events: bool = False
     columns: tuple[str, ...] = ()
+    time_axis: tuple[float, float] | None = None
 
     @property
     def header(self) -> str:

@@ -46,6 +46,7 @@ class Schema:
         screen: What tells codes and doubted values. None believes every value.
         outcome: The classes or the kinds of event, if the series have any.
         special_days: The days that stand out in every year.
+        shortest_gap: The time between measurements that nineteen in twenty reach, or 0 if that is not known.
         horizons_to_split: How many the series of a table had to share, for the default split to be by time.
             With 0, sharing their dates was enough.
     """
@@ -67,6 +68,7 @@ class Schema:
     screen: Screen | None = field(default=None, repr=False)
     outcome: Outcome | None = None
     special_days: SpecialDays | None = field(default=None, repr=False)
+    shortest_gap: float = field(default=0.0, repr=False)
     horizons_to_split: int = field(default=6, repr=False)
 
     @classmethod

@@ -35,6 +35,7 @@ from lightning_njode.inference.requests import (
     in_batches,
     loaded,
     model_and_table,
+    plot_file,
     require_finite,
 )
 from lightning_njode.inference.summaries import Sums, draw_summary
@@ -85,7 +86,7 @@ def backtest(
     origins: int | None = 50,
     level: float = 0.9,
     quantiles: Sequence[float] | None = None,
-    plot: str | Path | None = None,
+    plot: str | Path | bool | None = None,
     format: Format | None = None,
     outliers_file: str | Path | None = None,
     out: str | Path | None = None,
@@ -124,7 +125,7 @@ def backtest(
            1.000       9 1.633
            2.000       8 2.291
     """
-    quantiles = check_outputs(level, quantiles, plot)
+    quantiles, plot = check_outputs(level, quantiles), plot_file(plot, "backtest")
     require(origins is None or origins > 0, f"origins must be positive; got {origins}.")
     model = loaded(model)
     require(horizon is not None or model.schema.horizon, "The model was trained without a horizon. Give one.")

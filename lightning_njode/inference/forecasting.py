@@ -1,7 +1,7 @@
 """From a table of history to a table of forecasts."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
@@ -22,6 +22,7 @@ from lightning_njode.inference.requests import (
     check_outputs,
     check_question,
     loaded,
+    plot_file,
     require_finite,
 )
 from lightning_njode.models.base import Forecaster, without_hindsight
@@ -39,6 +40,8 @@ Predict = Callable[[Batch, Tensor], Forecast]  # as `Forecaster.predict`
 
 _PLOTTED_ROWS = 100
 _SERIES_AT_ONCE = 256
+# Each value takes the default model some kilobytes, but each call goes through the history again.
+_VALUES_AT_ONCE, _FEWEST_TIMES = 100_000, 32
 
 
 def forecast(
@@ -50,7 +53,7 @@ def forecast(
     step: Any = None,
     level: float = 0.9,
     quantiles: Sequence[float] | None = None,
-    plot: str | Path | None = None,
+    plot: str | Path | bool | None = None,
     format: Format | None = None,
     outliers_file: str | Path | None = None,
     out: str | Path | None = None,
@@ -67,7 +70,7 @@ def forecast(
         step: The spacing of those forecasts. The last is at the horizon, and by default it is the only one.
         level: The probability between `lower` and `upper`.
         quantiles: Each adds a column, such as `q0.1`.
-        plot: Also draw the first few series to this file.
+        plot: Also draw the first few series to this file. True names it after the function, as in `forecast.png`.
         format: How the files are spelt, where it cannot be detected and differs from the training table.
         outliers_file: If the history has codes or doubted values, list them in this CSV file.
         out: Write the forecasts to this CSV or Parquet file as they come, and return a `Written`.
@@ -87,7 +90,7 @@ def forecast(
         0   40    level   4.0
         1   41    level   4.0
     """
-    quantiles = check_outputs(level, quantiles, plot)
+    quantiles, plot = check_outputs(level, quantiles), plot_file(plot, "forecast")
     check_question(queries, horizon, step)
     question = {"horizon": horizon, "step": step, "level": level, "quantiles": quantiles, "format": format}
     compute = partial(_forecast, plots=[] if plot is None else [plot], **question)
@@ -127,7 +130,10 @@ def forecast_table(
 ) -> pd.DataFrame:
     with request.model.evaluating(), _without_bookkeeping(request.model):
         parts = [
-            _columns(request, chosen, level, quantiles, predict) for chosen in request.groups(series_at_once)
+            part
+            for scenario in (request, *request.others)
+            for chosen in scenario.groups(series_at_once)
+            for part in _parts(scenario, chosen, level, quantiles, predict)
         ]
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     return labelled(columns, request.table.label_rows)
@@ -139,22 +145,25 @@ def _without_bookkeeping(model: Forecaster) -> AbstractContextManager[Any]:
     return torch.inference_mode() if suits else nullcontext()
 
 
-def _columns(
+def _parts(
     request: Request, chosen: Tensor, level: float, quantiles: list[float], predict: Predict
-) -> dict[str, np.ndarray]:
+) -> Iterator[dict[str, np.ndarray]]:
     model, table = request.model, request.table
-    queries = {name: column.to(model.device) for name, column in request.wanted.take(chosen).padded().items()}
-    try:
-        batch, times = table.series[chosen].to(model.device), queries["times"]
-        result = model.schema.constrain(predict(batch.history(), times), batch, times)
-        result = without_hindsight(result, model.predict_from, model.schema, batch, times, times)
-    except InputError as error:
-        raise InputError(f"{table.source}: {error}") from error
-    entries = queries["real"][..., None] & model.schema.per_channel("scored", queries["real"])
-    require_finite(result, entries)
-    return forecast_columns(
-        result, model.schema, chosen.to(model.device), queries["times"], entries, level, quantiles
-    )
+    batch, queries = table.series[chosen].to(model.device), request.wanted.take(chosen).padded()
+    count = max(_VALUES_AT_ONCE // (len(chosen) * len(model.schema.channels)), _FEWEST_TIMES)
+    for times, real in zip(
+        *(queries[name].to(model.device).split(count, 1) for name in ("times", "real")), strict=True
+    ):
+        try:
+            result = model.schema.constrain(predict(batch.history(), times), batch, times)
+            result = without_hindsight(result, model.predict_from, model.schema, batch, times, times)
+        except InputError as error:
+            raise InputError(f"{table.source}: {error}") from error
+        entries = real[..., None] & model.schema.per_channel("scored", real)
+        require_finite(result, entries)
+        yield forecast_columns(
+            result, model.schema, chosen.to(model.device), times, entries, level, quantiles
+        )
 
 
 def draw(request: Request, level: float, paths: pd.DataFrame | None = None) -> "Figure":

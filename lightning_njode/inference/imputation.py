@@ -14,7 +14,6 @@ from lightning_njode.callbacks import MOST_SERIES, plot_gaps, save_figure
 from lightning_njode.core import (
     InputError,
     NumericalError,
-    Ragged,
     measured,
     measured_at,
     require,
@@ -27,7 +26,7 @@ from lightning_njode.inference.requests import (
     check_outputs,
     loaded,
     model_and_table,
-    with_plans,
+    plot_file,
 )
 from lightning_njode.models.base import Forecaster
 from lightning_njode.tables import (
@@ -54,7 +53,7 @@ def impute(
     filled: bool = False,
     level: float = 0.9,
     quantiles: Sequence[float] | None = None,
-    plot: str | Path | None = None,
+    plot: str | Path | bool | None = None,
     format: Format | None = None,
     outliers_file: str | Path | None = None,
 ) -> pd.DataFrame:
@@ -88,7 +87,7 @@ def impute(
         >>> impute(NESDE(input_size=1), table, filled=True)["x0_filled"].tolist()
         [False, True, False]
     """
-    quantiles = check_outputs(level, quantiles, plot)
+    quantiles, plot = check_outputs(level, quantiles), plot_file(plot, "impute")
     require(queries is None or step is None, "Give either queries or a step.")
     require(
         not filled or (queries is None and step is None and not quantiles),
@@ -97,6 +96,7 @@ def impute(
     model, blanks, by_cell = _smoother(model), None, queries is None and step is None
     if queries is not None:
         request = Request.read(model, table, queries, None, None, format, outliers_file)
+        request.require_one_plan("impute")
         request = replace(request, table=as_measured(request.table))
     else:
         read = as_measured(model_and_table(model, table, format, "table", outliers_file)[1])
@@ -110,7 +110,7 @@ def impute(
             asked = rows_with_gaps(read, np.array([channel.scored for channel in model.schema.channels]))
         else:
             asked = grid_through(read, step)
-        request = _request(model, read, asked)
+        request = Request.planned(model, read, asked)
     with model.evaluating():
         parts = _estimates(request, by_cell and not filled, level, [0.5] if filled else quantiles)
         rows = _as_read(pd.concat(parts, ignore_index=True), request.table)
@@ -119,13 +119,6 @@ def impute(
     if blanks is not None and filled:
         return blanks.filled(table, _best_values(rows, blanks, model), request.table.layout)
     return labelled(rows, request.table.readings.label)
-
-
-def _request(model: Forecaster, table: Prepared, asked: Queries) -> Request:
-    """For times within the table, of which a forecast's warnings about its horizon would be untrue."""
-    series, times, table = asked.series, asked.times, with_plans(table, model.schema, asked)
-    order, real = np.lexsort((times, series)), np.ones(len(times), bool)
-    return Request(model, table, Ragged.of(series[order], len(table.series), times=times[order], real=real))
 
 
 def _smoother(given: Forecaster | str | Path) -> Forecaster:

@@ -26,6 +26,7 @@ from lightning_njode.core import (
     latest_times,
     measured,
     require,
+    require_apart,
     spoken_span,
 )
 from lightning_njode.datamodules.base import LengthBatches
@@ -45,7 +46,7 @@ from lightning_njode.tables import (
 log = logging.getLogger(__name__)
 
 UNLIKE_TRAINING = (
-    "a level or steps far beyond any in training, so trust the forecast less. "
+    "a level or steps far beyond any in training, so trust the answer less. "
     "Check the units, or train on such data."
 )
 _NAMED_SERIES = 10
@@ -56,6 +57,7 @@ class Request:
     model: Forecaster
     table: Prepared
     wanted: Ragged  # for each series, the columns `times`, in order, and `real`, which padding makes false
+    others: tuple["Request", ...] = ()  # which ask about the same times again, with other known values
 
     @classmethod
     def read(
@@ -69,25 +71,37 @@ class Request:
         outliers_file: str | Path | None = None,
     ) -> "Request":
         check_question(queries, horizon, step)
+        require_apart("outliers_file", outliers_file, history, queries)
         # The horizon counts from the last measurement, even if that is a code or is doubted.
         model, read = _model_and_rows(model, history, format, "history")
         asked = queries_of(read, queries, horizon, step, format)
-        return cls.of(model, _believed(asked.table, model.schema, outliers_file), asked)
+        return cls.of(model, screened(asked.table, model.schema, outliers_file), asked)
 
     @classmethod
     def of(cls, model: Forecaster, table: Prepared, asked: Queries) -> "Request":
         """`table` is that of `asked`, as the model gets it."""
-        read, series, times, _ = asked
-        table = with_plans(table, model.schema, asked)
-        order = np.lexsort((times, series))
-        wanted = Ragged.of(
-            series[order], len(table.series), times=times[order], real=np.ones(len(order), bool)
+        first, *others = (cls.planned(model, table, own) for own in asked.scenarios())
+        _warn_if_far(model.schema, asked.table, asked.series, asked.times)
+        warn_if_unlike(model.schema, table, asked.series)
+        first._warn_if_unknown()
+        return replace(first, others=tuple(others))
+
+    @classmethod
+    def planned(cls, model: Forecaster, table: Prepared, asked: Queries) -> "Request":
+        """Of one scenario, and without any warning."""
+        _, series, times, known = asked
+        if known is not None:
+            known = without_codes(model.schema, known, "The queries")
+            table = replace(table, series=with_rows(table.series, series, times, known))
+        order, real = np.lexsort((times, series)), np.ones(len(times), bool)
+        return cls(model, table, Ragged.of(series[order], len(table.series), times=times[order], real=real))
+
+    def require_one_plan(self, function: str) -> None:
+        require(
+            not self.others,
+            f"The queries give one id and time different known values, but {function} follows one plan. Call it once "
+            "for each.",
         )
-        request = cls(model, table, wanted)
-        _warn_if_far(model.schema, read, series, times)
-        _warn_if_unlike(model.schema, table, series)
-        request._warn_if_unknown()
-        return request
 
     def groups(self, size: int) -> Iterator[Tensor]:
         """The positions of the series that are asked about, in batches."""
@@ -134,22 +148,24 @@ def check_question(queries: Any, horizon: Any, step: Any) -> None:
 def queries_of(table: Table, queries: Any, horizon: Any, step: Any, format: Format | None) -> Queries:
     if queries is None:
         return queries_ahead(table, horizon, horizon if step is None else step)
-    return read_queries(table, queries, (format or Format()).decimal)
+    return read_queries(table, queries, Format.of(format).decimal)
 
 
 def in_batches(lengths: Tensor | np.ndarray, size: int) -> LengthBatches:
     return LengthBatches(np.asarray(lengths), size, training=False, grouped=True, seed=0, rank=0, devices=1)
 
 
-def check_outputs(
-    level: float = 0.9, quantiles: Sequence[float] | float | None = None, plot: Any = None
-) -> list[float]:
+def plot_file(plot: str | Path | bool | None, name: str) -> str | Path | None:
+    """Where to draw. True stands for a file with the `name` of the function, in the working folder."""
+    if isinstance(plot, bool | None):
+        return f"{name}.png" if plot else None
+    require(Path(plot).suffix in (".png", ".pdf", ".svg"), f"{plot}: a plot ends in .png, .pdf or .svg.")
+    return plot
+
+
+def check_outputs(level: float = 0.9, quantiles: Sequence[float] | float | None = None) -> list[float]:
     """Returns the quantiles as a list."""
     require(0 < level < 1, f"level must lie between 0 and 1, such as 0.9; got {level}.")
-    require(
-        plot is None or Path(plot).suffix in (".png", ".pdf", ".svg"),
-        f"{plot}: a plot ends in .png, .pdf or .svg.",
-    )
     listed = [] if quantiles is None else np.ravel(quantiles).tolist()
     require(
         all(isinstance(p, float) and 0 < p < 1 for p in listed),
@@ -173,8 +189,9 @@ def model_and_table(
     outliers_file: str | Path | None = None,
 ) -> tuple[Forecaster, Prepared]:
     """Load the model if it is a checkpoint, and read `table` as its training table was read."""
+    require_apart("outliers_file", outliers_file, table)
     model, read = _model_and_rows(model, table, format, role)
-    return model, _believed(read, model.schema, outliers_file)
+    return model, screened(read, model.schema, outliers_file)
 
 
 def _model_and_rows(
@@ -184,18 +201,10 @@ def _model_and_rows(
     return model, read_table(table, Layout.of(model.schema).spelt(format), role)
 
 
-def _believed(table: Table, schema: Schema, outliers_file: str | Path | None) -> Prepared:
+def screened(table: Table, schema: Schema, outliers_file: str | Path | None) -> Prepared:
     result = prepared(table, schema.screen).with_dials(schema.dials)
     result.write_outliers(outliers_file)
     return result
-
-
-def with_plans(table: Prepared, schema: Schema, asked: Queries) -> Prepared:
-    """With the known values that the queries give."""
-    if asked.known is None:
-        return table
-    known = without_codes(schema, asked.known, "The queries")
-    return replace(table, series=with_rows(table.series, asked.series, asked.times, known))
 
 
 def without_codes(schema: Schema, known: np.ndarray, source: str) -> np.ndarray:
@@ -235,7 +244,7 @@ def with_rows(
     return replace(data, history=Ragged.of(stamps.series, len(data), **columns))
 
 
-def _warn_if_unlike(schema: Schema, table: Table, asked: np.ndarray) -> None:
+def warn_if_unlike(schema: Schema, table: Table, asked: np.ndarray) -> None:
     found = [
         (series, channel.name)
         for i, channel in enumerate(schema.channels)

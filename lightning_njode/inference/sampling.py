@@ -11,14 +11,15 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from lightning_njode.callbacks import last_measured, save_figure
-from lightning_njode.core import Batch, Forecast, SeriesSet, just_before, require
+from lightning_njode.core import Batch, Forecast, SeriesSet, just_before, require, spoken_span
 from lightning_njode.inference.coupling import Noise, Paths, persistence_gap, with_persistence
 from lightning_njode.inference.forecasting import draw
-from lightning_njode.inference.requests import Request, check_outputs, require_finite, with_rows
+from lightning_njode.inference.requests import Request, plot_file, require_finite, with_rows
 from lightning_njode.models.base import Filter, Forecaster
 from lightning_njode.tables import Format, labelled
 
 _FEWEST_PATHS = 200  # that are drawn, so that their ranks are fine enough
+_SHORTEST_STEP = 0.8  # of the training rows' gap. The volatility of a random walk is then off by a tenth
 _PATHS_AT_ONCE = 4000
 _MOST_VALUES = 50_000_000
 
@@ -32,7 +33,7 @@ def sample(
     step: Any = None,
     count: int = 100,
     seed: int = 0,
-    plot: str | Path | None = None,
+    plot: str | Path | bool | None = None,
     format: Format | None = None,
     outliers_file: str | Path | None = None,
 ) -> pd.DataFrame:
@@ -66,7 +67,7 @@ def sample(
         >>> len(totals), round(totals.mean())
         (200, 35)
     """
-    check_outputs(plot=plot)
+    plot = plot_file(plot, "sample")
     require(
         isinstance(count, int | np.integer) and count > 0,
         f"count must be a positive whole number; got {count}.",
@@ -76,6 +77,8 @@ def sample(
         f"seed must be a whole number from zero; got {seed}.",
     )
     request = Request.read(model, history, queries, horizon, step, format, outliers_file)
+    request.require_one_plan("sample")
+    _require_trained_step(request)
     model, wanted, drawn = request.model, request.wanted, max(count, _FEWEST_PATHS)
     values = count * len(wanted.rows()) * len(model.schema.channels)
     require(
@@ -96,6 +99,21 @@ def sample(
         if plot is not None:
             save_figure(draw(request, 0.9, rows), plot)
     return labelled(rows, request.table.label_rows)
+
+
+def _require_trained_step(request: Request) -> None:
+    """Rows one step apart do not show whether a shorter step has less noise, or as much. Paths would be too rough."""
+    model, wanted = request.model, request.wanted
+    steps = wanted.columns["times"].diff()[wanted.series().diff() == 0]
+    if model._bundled and not model._noise_follows_time and len(steps := steps[steps > 0]):
+        step, least = float(steps.median()), model.schema.shortest_gap
+        asked, trained = (spoken_span(span, model.schema.dates) for span in (step, least))
+        require(
+            step >= _SHORTEST_STEP * least,
+            f"The times to sample are {asked} apart, but the training rows were at least {trained} apart, so the model "
+            "does not know the noise of so short a step. Lengthen the step, or train table/nesde or table/nsde, whose "
+            "noise is that of an SDE.",
+        )
 
 
 def _simulate(

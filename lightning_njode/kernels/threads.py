@@ -1,5 +1,6 @@
 """Runs a kernel on several threads. The functions compiled here are the ones that Numba caches on disk."""
 
+import os
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +13,18 @@ from numba.core.types.function_type import CompileResultWAP
 from lightning_njode.kernels.caching import cached
 
 _one_at_a_time = threading.Lock()  # Numba's fallback thread pool aborts when entered twice
+_forked = False
+
+
+def _after_fork() -> None:
+    """OpenMP's threads are gone in a forked child, which would hang or be killed if it asked for them."""
+    global _one_at_a_time, _forked
+    _one_at_a_time, _forked = threading.Lock(), True
+    torch.set_num_threads(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 class Launcher:
@@ -29,8 +42,9 @@ class Launcher:
             if self.alone is None:
                 self.signature = numba.int64(numba.typeof(job), numba.int64)
                 self.alone = cached(self.entry_point(), self.signature)
-            if shares == 1:
-                self.alone(job, 0)
+            if shares == 1 or _forked:
+                for share in range(shares):
+                    self.alone(job, share)
             else:
                 self._in_parallel(job, shares, threads)
             if torch.get_num_threads() != threads:  # starting Numba's pool resets OpenMP's setting

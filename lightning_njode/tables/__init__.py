@@ -8,6 +8,7 @@ into parts that `read.py` can take.
 - `cells.py`: a table before it is interpreted, and errors that point at a cell.
 - `table.py`: a table after it is read.
 - `clock.py`: what the times are, and the way back to the user's own.
+- `rhythm.py`: when a table's rows usually come.
 - `hints.py`: signs that the rows mean something that no option has said.
 - `queries.py`: the times to forecast at.
 - `gaps.py`: the empty cells, and the table with them filled.
@@ -16,13 +17,14 @@ into parts that `read.py` can take.
 - `results.py`: forecasts as tables.
 """
 
-from lightning_njode.tables.arrivals import Arrivals
-from lightning_njode.tables.cells import among, column_name
+from lightning_njode.tables.arrivals import WINDOW, Arrivals
+from lightning_njode.tables.cells import NoRows, among, column_name, header_of
 from lightning_njode.tables.clock import Clock
-from lightning_njode.tables.files.decoding import read_bytes, to_utf8
 from lightning_njode.tables.files.frames import time_index_name
+from lightning_njode.tables.files.headers import Expected
+from lightning_njode.tables.files.opening import read_bytes
 from lightning_njode.tables.files.parts import NUMBER, Part, filtering_notices, row_numbers
-from lightning_njode.tables.files.sources import read_cells
+from lightning_njode.tables.files.sources import Reading, read_cells
 from lightning_njode.tables.gaps import Blanks, grid_through, rows_with_gaps
 from lightning_njode.tables.layout import Format, Layout
 from lightning_njode.tables.parsing.numbers import Numbers
@@ -32,8 +34,15 @@ from lightning_njode.tables.partitions.buckets import BUCKET_CELLS, SPARE_ROWS, 
 from lightning_njode.tables.partitions.folders import Folder, progress, used_columns
 from lightning_njode.tables.partitions.paths import is_folder
 from lightning_njode.tables.partitions.sampling import for_training
-from lightning_njode.tables.queries import Queries, queries_ahead, query_part, read_queries, steps_ahead
-from lightning_njode.tables.read import end_of, read_table
+from lightning_njode.tables.queries import (
+    Queries,
+    queries_ahead,
+    query_part,
+    read_queries,
+    scenarios,
+    steps_ahead,
+)
+from lightning_njode.tables.read import end_of, read_table, read_with_events
 from lightning_njode.tables.records import RecordReader
 from lightning_njode.tables.results import (
     Labeller,
@@ -56,19 +65,23 @@ __all__ = [
     "BUCKET_CELLS",
     "NUMBER",
     "SPARE_ROWS",
+    "WINDOW",
     "Activity",
     "Arrivals",
     "Blanks",
     "Buckets",
     "Clock",
     "Elsewhere",
+    "Expected",
     "Folder",
     "Format",
     "Labeller",
     "Layout",
+    "NoRows",
     "Numbers",
     "Part",
     "Queries",
+    "Reading",
     "RecordReader",
     "Row",
     "RowMerger",
@@ -83,6 +96,7 @@ __all__ = [
     "forecast_columns",
     "forecast_rows",
     "grid_through",
+    "header_of",
     "holidays_at",
     "in_buckets",
     "is_folder",
@@ -99,11 +113,12 @@ __all__ = [
     "read_span",
     "read_table",
     "read_times",
+    "read_with_events",
     "row_numbers",
     "rows_with_gaps",
+    "scenarios",
     "sorted_by_id",
     "steps_ahead",
     "time_index_name",
-    "to_utf8",
     "used_columns",
 ]

@@ -27,6 +27,10 @@ TEXT = (
 )
 
 
+class NoRows(InputError):
+    """A table without rows of data. In a folder or a nightly update, that is a quiet day and no fault."""
+
+
 def normal(name: object) -> str:
     """Names match whatever their case, spacing and Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", str(name)).replace("_", " ").casefold().split())
@@ -34,6 +38,20 @@ def normal(name: object) -> str:
 
 def among(name: str, names: Iterable[str]) -> bool:
     return normal(name) in map(normal, names)
+
+
+def header_of(name: str, headers: Sequence[str], source: str) -> str | None:
+    """The header that `name` means. An exact one wins over those that differ in case or spacing."""
+    if headers.count(name) == 1:
+        return name
+    matches = [header for header in headers if normal(header) == normal(name)]
+    require(len(matches) < 2, f"{source} has {len(matches)} columns named {name!r}. Rename all but one.")
+    return matches[0] if matches else None
+
+
+def require_rows(present: object, source: str) -> None:
+    if not present:
+        raise NoRows(f"{source} has no rows of data.")
 
 
 def column_name(label: object) -> str:
@@ -57,6 +75,9 @@ class Cells:
         merged: By column, the rows that only repeat the merged cell above or beside them.
         skipped: The checksums of the rows that `format.skip_rows` left out, by row number.
         origins: The files or partitions that the rows of a `Part` come from.
+        decimal: With `day_first`, what a folder's files have shown, which these rows alone may not.
+        errors_hidden: Whether the file's format gives a failed formula as an empty cell.
+        facts: The numbers of the rows that had no time, and only give their series' context or outcome.
     """
 
     frame: pd.DataFrame
@@ -67,18 +88,16 @@ class Cells:
     merged: Mapping[str, list[int]] = field(default_factory=dict)
     skipped: Mapping[str, int] = field(default_factory=dict)
     origins: Sequence[str] = ()
+    decimal: str | None = None
+    day_first: bool | None = None
+    errors_hidden: bool = False
+    facts: Sequence[int] = ()
 
     def __len__(self) -> int:
         return len(self.frame)
 
     def find(self, name: str) -> str | None:
-        if self.headers.count(name) == 1:
-            return name
-        matches = [header for header in self.headers if normal(header) == normal(name)]
-        require(
-            len(matches) < 2, f"{self.source} has {len(matches)} columns named {name!r}. Rename all but one."
-        )
-        return matches[0] if matches else None
+        return header_of(name, self.headers, self.source)
 
     def __getitem__(self, name: str) -> pd.Series:
         if name not in self._columns:
@@ -132,7 +151,7 @@ class Cells:
         return replace(self, frame=self.frame.assign(**cleared)) if cleared else self
 
     def only(self, rows: np.ndarray) -> "Cells":
-        require(rows.any(), f"{self.source} has no rows of data.")
+        require_rows(rows.any(), self.source)
         return self if rows.all() else replace(self, frame=self.frame[rows])
 
     def without_blank_rows(self) -> "Cells":

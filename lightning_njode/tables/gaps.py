@@ -83,7 +83,7 @@ class Blanks:
             layout.total_per is None,
             "With total_per, the table's rows are not the periods that the model fills. Leave out `filled`.",
         )
-        cells = cells_of(source, layout, "table")
+        cells = cells_of(source, layout, "table", every_column=True)
         variables = read_variables(*records_of(cells, layout))
         data, sources, parts = table.series, table.sources, []
         owners, times, believed = (
@@ -96,7 +96,7 @@ class Blanks:
             wrong = given & ~believed[sources.stamps, (layout.channels or []).index(name)]
             empty = ~given & (np.isnan(values) | variables.numbers.is_code(values))
             chosen = np.arange(len(given))[rows]
-            chosen = chosen[(wrong | empty)[chosen]]
+            chosen = chosen[((wrong | empty) & ~sources.numbers.isin(variables.cells.facts))[chosen]]
             stamps, header = sources.stamps[chosen], variables.cells.require(column)
             place = {
                 "row": sources.numbers[chosen],

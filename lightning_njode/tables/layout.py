@@ -1,10 +1,12 @@
 """What a table's columns mean, and how its cells are spelt."""
 
+import codecs
 import re
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, Literal
 
-from lightning_njode.core import Schema, require, require_choice
+from lightning_njode.core import InputError, Schema, require, require_choice, suggestion
 from lightning_njode.tables.cells import among
 from lightning_njode.tables.clock import Clock
 from lightning_njode.tables.rhythm import Rhythm
@@ -18,7 +20,7 @@ class Format:
     """How a file is spelt. Whatever is left out is detected, and asked for if the file does not settle it.
 
     Attributes:
-        encoding: A code page such as cp1251. UTF-8, UTF-16 and UTF-32 are always recognised.
+        encoding: The code page of text that is not UTF-8, UTF-16 or UTF-32, such as cp1251. By default cp1252.
         decimal: The decimal mark.
         day_first: Whether 01/02/2024 is the first of February.
         time_format: A strftime pattern for the stamps, `%s` for Unix times in any unit, `excel` for serial dates,
@@ -43,7 +45,31 @@ class Format:
     skip_rows: int | list[int] | None = None
     censored: dict[str, str] | None = None
 
+    @classmethod
+    def of(cls, given: "Format | Mapping[str, Any] | None") -> "Format":
+        """From what a `format` argument may be: a `Format`, its fields by name, or None."""
+        if isinstance(given, Format):
+            return given
+        names = [own.name for own in fields(cls)]
+        require(
+            given is None or isinstance(given, Mapping),
+            f"format takes a Format or a dictionary; got {given!r}.",
+        )
+        for name in given or ():
+            require(
+                name in names,
+                f"format has no {name!r}.{suggestion(str(name), names)} It has {', '.join(names)}.",
+            )
+        return cls(**given or {})
+
     def __post_init__(self) -> None:
+        if self.encoding is not None:
+            try:
+                codecs.lookup(self.encoding)
+            except LookupError:
+                raise InputError(
+                    f"format.encoding {self.encoding!r} is unknown. Use a name like cp1251."
+                ) from None
         require_choice("format.decimal", self.decimal, (".", ",", None))
         rows = self.skip_rows
         if isinstance(rows, tuple | range):
@@ -117,6 +143,7 @@ class Layout:
     label_column: str | None = None
     event_column: str | None = None
     event_time_column: str | None = None
+    censored: str | None = None
     nonmem: bool | None = None
     run_in: int = 10
     format: Format = field(default_factory=Format)
@@ -132,6 +159,8 @@ class Layout:
         default_factory=dict
     )  # checksums, by the numbers in `format.skip_rows`
     rhythm: Rhythm | None = field(default=None, repr=False)  # of the rows, under `total_per`
+    shared_stamps: bool = True  # whether, under `total_per`, several amounts of a series ever have one time
+    holiday_span_ends: bool = False  # whether a row's time is the last day of its span, and not the first
     holiday_span: str = "1d"  # the time that a row stands for
     holiday_dates: dict[str, str] = field(default_factory=dict)  # one date of each holiday, by name
 
@@ -174,6 +203,22 @@ class Layout:
         )
 
     @property
+    def named_columns(self) -> list[str]:
+        """All that options name, but for the id and the time."""
+        named = [*self.value_columns, *self.other_columns, *self.outcome_columns]
+        return [*named, *filter(None, [self.variable_column])]
+
+    @property
+    def summed_columns(self) -> list[str]:
+        """Those in which a value must count once."""
+        summed = self.total_per is not None or self.repeats == "sum"
+        return self.dose_columns + (self.value_columns if summed else [])
+
+    @property
+    def local_zone(self) -> str | None:
+        return self.format.time_zone or self.zone
+
+    @property
     def outcome_columns(self) -> list[str]:
         return list(filter(None, (self.label_column, self.event_column, self.event_time_column)))
 
@@ -185,7 +230,7 @@ class Layout:
     def spelt(self, format: Format | None) -> "Layout":
         """With whatever `format` sets in place of this layout's own."""
         given: dict[str, Any] = {
-            name: value for name, value in (vars(format) if format else {}).items() if value is not None
+            name: value for name, value in vars(Format.of(format)).items() if value is not None
         }
         return replace(self, format=replace(self.format, **given)) if given else self
 

@@ -1,7 +1,6 @@
 """The times that a table's series are to be forecast at."""
 
 import logging
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +10,9 @@ from lightning_njode.core import latest_times, require
 from lightning_njode.tables.cells import Cells, listing
 from lightning_njode.tables.clock import Clock
 from lightning_njode.tables.columns.variables import Variables
+from lightning_njode.tables.files.headers import Expected
 from lightning_njode.tables.files.parts import NUMBER, Part
-from lightning_njode.tables.files.sources import read_cells
+from lightning_njode.tables.files.sources import Reading, read_cells
 from lightning_njode.tables.layout import Layout
 from lightning_njode.tables.newcomers import with_new_series
 from lightning_njode.tables.parsing.numbers import Numbers
@@ -22,6 +22,7 @@ from lightning_njode.tables.partitions.paths import is_folder
 from lightning_njode.tables.read import Table
 from lightning_njode.tables.series.holidays import holidays_at
 from lightning_njode.tables.series.keys import Keys
+from lightning_njode.tables.series.repeats import Stamps
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +34,26 @@ class Queries(NamedTuple):
     series: np.ndarray  # [N], positions in the table
     times: np.ndarray  # [N]
     known: np.ndarray | None = None  # [N, known], NaN where a query does not say
+
+    def scenarios(self) -> list["Queries"]:
+        parts = scenarios(self.series, self.times, self.known)
+        return [
+            Queries(
+                self.table, self.series[own], self.times[own], None if self.known is None else self.known[own]
+            )
+            for own in parts
+        ]
+
+
+def scenarios(series: np.ndarray, times: np.ndarray, known: np.ndarray | None) -> list[Any]:
+    """Indices of queries, within each of which no series is asked about one time with two plans, as at two prices."""
+    if known is None or len(Stamps(series, times)) == len(times):
+        return [slice(None)]
+    keys = pd.DataFrame({"series": series, "time": times})
+    if keys.duplicated().equals(keys.join(pd.DataFrame(known)).duplicated()):
+        return [slice(None)]
+    turn = keys.groupby(["series", "time"]).cumcount().to_numpy()
+    return [turn == own for own in range(turn.max() + 1)]
 
 
 def read_queries(table: Table, queries: Any, decimal: Any = None) -> Queries:
@@ -58,13 +79,17 @@ def read_queries(table: Table, queries: Any, decimal: Any = None) -> Queries:
 def query_part(queries: Any, layout: Layout) -> Part:
     """The queries with their rows' numbers, so that they can be dealt out."""
     cells = _cells(queries, layout)
-    return Part(cells.frame.assign(**{NUMBER: cells.frame.index}), cells.source, (), cells.separator)
+    spelling = {name: getattr(cells, name) for name in ("separator", "decimal", "day_first")}
+    return Part(cells.frame.assign(**{NUMBER: cells.frame.index}), cells.source, (), spelling)
 
 
 def _cells(queries: Any, layout: Layout) -> Cells:
     if is_folder(queries):
-        queries = Folder(queries, replace(layout, value_columns=[])).whole()  # which keeps every column
-    return read_cells(queries, layout.id_column, layout.format.encoding, "queries", time=layout.time_column)
+        queries = Folder(queries, layout, every_column=True).whole()
+    expected = Expected(layout.id_column, layout.time_column)
+    return read_cells(
+        queries, Reading(expected, layout.format.encoding, zone=layout.local_zone, role="queries")
+    )
 
 
 def _with_new_ids(table: Table, cells: Cells, keys: Keys, decimal: Any) -> Table:
@@ -114,7 +139,7 @@ def _features(cells: Cells, columns: list[str], layout: Layout, decimal: Any) ->
     if not given:
         return {}
     numbers = Numbers(cells, given, decimal, layout.missing_values)
-    wide = Layout(time_column=[], channels=layout.channels, levels=layout.levels)
+    wide = Layout([], layout.id_column, channels=layout.channels, levels=layout.levels)
     return Variables(numbers, wide, np.ones(len(cells), bool)).features(given)[0]
 
 

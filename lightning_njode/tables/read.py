@@ -1,7 +1,10 @@
 """From a table to series. Start here: `read_table` takes the steps in order, and each has a folder."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from lightning_njode.core import require
 from lightning_njode.tables import dosing
@@ -13,15 +16,14 @@ from lightning_njode.tables.columns.wide import with_dates_stacked
 from lightning_njode.tables.dosing import Inputs
 from lightning_njode.tables.files.parts import Part, naming_rows
 from lightning_njode.tables.files.rows import without_undated
-from lightning_njode.tables.files.skipping import Skipping
-from lightning_njode.tables.files.sources import read_cells
+from lightning_njode.tables.files.sources import Reading, read_cells
 from lightning_njode.tables.hints import log_hints
 from lightning_njode.tables.layout import Layout
 from lightning_njode.tables.partitions.folders import Folder
 from lightning_njode.tables.partitions.paths import is_folder
 from lightning_njode.tables.series.assembly import assemble
 from lightning_njode.tables.series.keys import Keys
-from lightning_njode.tables.series.outcomes import with_outcomes
+from lightning_njode.tables.series.outcomes import recorded_events, with_outcomes
 from lightning_njode.tables.series.repeats import Stamps
 from lightning_njode.tables.series.totals import Elsewhere, Totals
 from lightning_njode.tables.table import Table
@@ -46,6 +48,14 @@ def read_table(table: Any, layout: Layout, role: str = "DataFrame") -> Table:
         if layout.training:
             log_hints(result)
     return result
+
+
+def read_with_events(table: Any, layout: Layout, columns: Sequence[str]) -> tuple[Table, np.ndarray]:
+    """A history, and when each series had its event as far as the `columns` of its kind and time are there to say."""
+    naming = replace(layout, event_column=columns[0], event_time_column=columns[1])
+    variables, keys = read_rows(table, naming, "history")
+    keys, regimen = keys.with_regimen(variables.cells, variables.layout, variables.events)
+    return merged(variables, keys, regimen)[0], recorded_events(variables.cells, keys, layout, columns)
 
 
 def read_rows(table: Any, layout: Layout, role: str, like: Clock | None = None) -> tuple[Variables, Keys]:
@@ -82,19 +92,10 @@ def merged(
     return assemble(variables, keys, stamps, regimen, totals), totals
 
 
-def cells_of(table: Any, layout: Layout, role: str) -> Cells:
-    spelling, times, value = layout.format, layout.time_column, (layout.value_columns or ["value"])[0]
-    cells = read_cells(
-        Folder(table, layout).whole() if is_folder(table) else table,
-        layout.id_column,
-        spelling.encoding,
-        role,
-        time=times,
-        value=value,
-        sheet=spelling.sheet,
-        named=[*layout.value_columns, *layout.other_columns, *filter(None, [layout.variable_column])],
-        skipping=Skipping(spelling.skip_rows, layout.skipped_rows),
-    )
+def cells_of(table: Any, layout: Layout, role: str, every_column: bool = False) -> Cells:
+    """Of a folder, only the columns that have a role are read, unless `every_column` is asked for."""
+    whole = Folder(table, layout, every_column).whole() if is_folder(table) else table
+    cells, spelling = read_cells(whole, Reading.of(layout, role)), layout.format
     require(
         cells.skipped or not (spelling.skip_rows and layout.training),
         f"{cells.source}: format.skip_rows is for delimited text and workbooks. Leave it out, and remove the rows.",
@@ -114,6 +115,9 @@ def records_of(cells: Cells, layout: Layout) -> tuple[Cells, Layout]:
         cells = dosing.without_comments(cells, layout)
     if layout.training:
         layout = with_roles_settled(layout, cells)
-    summed = layout.total_per is not None or layout.repeats == "sum"
-    cells = cells.unmerged(layout.dose_columns + layout.value_columns * summed)
-    return without_undated(cells, layout), layout
+    require(
+        not (cells.errors_hidden and (layout.dose_columns or layout.control_columns)),
+        f"{cells.source}: an .xlsb workbook gives a failed formula as an empty cell, which would lose a dose or a "
+        "control. Save it as .xlsx.",
+    )
+    return without_undated(cells.unmerged(layout.summed_columns), layout), layout

@@ -58,6 +58,8 @@ class RecordReader:
                 continue
             if name in levels:
                 level = EMPTY if missing else level_of(value, levels[name])
+                if level is None and among(name, self._layout.id_column):  # a new series
+                    continue
                 require(level is not None, f"{name} must be one of {levels[name]}; got {value!r}.")
                 encoded |= {f"{name}={option}": float(option == level) for option in levels[name]}
                 continue

@@ -7,7 +7,7 @@ import yaml
 from jsonargparse import get_loader
 
 from lightning_njode.configs import BUNDLED, bundled_names
-from lightning_njode.core import InputError, files, require, suggestion
+from lightning_njode.core import InputError, files, require, suggestion, text
 
 
 def read_config(
@@ -24,12 +24,8 @@ def read_config(
     path = found[0].resolve() if isinstance(found[0], Path) else found[0]
     require(path not in chain, f"{path} extends itself. Remove the loop.")
     try:
-        raw = files.read_bytes(path)
-        own = (
-            get_loader("yaml")(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
-            or {}
-        )
-    except (yaml.YAMLError, UnicodeDecodeError) as error:
+        own = get_loader("yaml")(text.decoded(files.read_bytes(path), str(path))) or {}
+    except yaml.YAMLError as error:
         raise InputError(f"{path} is not valid YAML: {error}") from error
     require(isinstance(own, dict), f"{path} must hold keys such as model, data and trainer.")
     parents = own.pop("extends", [])

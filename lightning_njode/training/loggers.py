@@ -13,7 +13,7 @@ from lightning import Trainer
 from lightning.pytorch.loggers import Logger, WandbLogger
 from lightning.pytorch.utilities import rank_zero_only
 
-from lightning_njode.core import atomic, files, write_text
+from lightning_njode.core import atomic, files, text, write_text
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +34,7 @@ class MetricsFile(Logger):
         self._rows: list[dict[str, Any]] = []
         self._written, self._diverted = 0, files.is_file(self._pending)
         if files.is_file(latest := self._pending if self._diverted else self._path):
-            self._rows += csv.DictReader(io.StringIO(files.read_bytes(latest).decode("utf-8-sig", "replace")))
+            self._rows += csv.DictReader(io.StringIO(text.decoded(files.read_bytes(latest), str(latest))))
 
     @property
     def name(self) -> str:
@@ -97,7 +97,7 @@ def direct_to(folder: files.Location, logger: Namespace) -> None:
         and files.is_file(earlier)
         and not (logger.get("init_args.id") or logger.get("init_args.version"))
     ):
-        logger.init_args.id = files.read_bytes(earlier).decode().strip()
+        logger.init_args.id = text.decoded(files.read_bytes(earlier), str(earlier)).strip()
 
 
 def remember_wandb_run(trainer: Trainer) -> None:

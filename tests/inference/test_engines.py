@@ -148,3 +148,30 @@ def test_dask_sends_the_model_once_and_outlives_a_worker(client, tmp_path):
     (tmp_path / "alive").touch()
     assert_same(forecast(dying, frame, horizon="1d"), expected)
     assert len(before & workers()) == 1
+
+
+def test_a_part_of_a_dask_result_is_that_of_the_whole(client):
+    import dask.dataframe
+
+    model, table = troubled_panel()
+    queries = table.groupby("id", as_index=False)["time"].max().assign(offer=0.0)
+    result = forecast(model, dask.dataframe.from_pandas(table, npartitions=3), queries)
+    parts = [result.partitions[i].compute() for i in range(3)]
+    assert_frame_equal(pd.concat(parts), result.compute())
+    assert_frame_equal(result.tail(2), parts[-1].tail(2))
+
+
+@pytest.mark.parametrize("zone", ["GMT+8", "PST", "UTC"])
+def test_spark_s_own_names_for_zones(zone, spark):
+    table, before = panel(3), spark.conf.get("spark.sql.session.timeZone")
+    rows = spark.createDataFrame(table.astype({"time": str}))
+    spark.conf.set("spark.sql.session.timeZone", zone)
+    try:
+        result = forecast(bound(table), rows.withColumn("time", rows["time"].cast("timestamp")), horizon="1d")
+        found = result.select("mean", result["time"].cast("string")).sort("id").collect()
+    finally:
+        spark.conf.set("spark.sql.session.timeZone", before)
+    assert {row.time for row in found} == {"2024-03-11 00:00:00"}
+    np.testing.assert_allclose(
+        [row.mean for row in found], forecast(bound(table), table, horizon="1d")["mean"]
+    )

@@ -12,9 +12,10 @@ from helpers import ROOT, python
 from ledgers import bound, new_ids, panel, receipts, troubled_panel
 from pandas.testing import assert_frame_equal
 
-from lightning_njode import InputError, Streams, backtest, forecast
+from lightning_njode import InputError, LastValue, Streams, backtest, forecast
 from lightning_njode.cli import main
-from lightning_njode.tables.partitions import buckets, folders
+from lightning_njode.tables.files import sources
+from lightning_njode.tables.partitions import buckets
 
 
 @pytest.fixture(autouse=True)
@@ -77,7 +78,7 @@ def test_text_files(streamed, case, tmp_path, monkeypatch):
     (folder / "part-1.csv.gz").write_bytes(gzip.compress(f"\ufeffSales by day\n{text}".encode()))
     (folder / "part-1.csv").unlink()
     (folder / "part-3.csv").write_text("id;time;y;offer\n")
-    monkeypatch.setattr(folders, "WHOLE_TEXT_BYTES", 100 if streamed else 10**6)
+    monkeypatch.setattr(sources, "PIECE_BYTES", 1000 if streamed else 10**6)
     result = forecast(model, str(folder / "part-*"), horizon="1d")
     assert_frame_equal(result.drop(columns="id"), forecast(model, table, horizon="1d").drop(columns="id"))
 
@@ -161,20 +162,21 @@ def test_bad_folders_are_named(case, tmp_path, caplog):
         with pytest.raises(InputError, match=message):
             forecast(model, place, horizon="1d", **options)
 
-    refused("no Parquet or CSV files", str(folder / "*.csv"))
+    refused("no tables here", str(folder / "*.csv"))
     refused("would become part of the table", out=folder / "forecast.parquet")
     refused("would become part of the table", str(tmp_path / "*.csv"), out=tmp_path / "forecast.csv")
     refused(r"End the name in \.csv or \.parquet", out=tmp_path / "forecast.xlsx")
     table.drop(columns="id").to_parquet(folder / "part-2.parquet")
     refused(r"part-2\.parquet in .*sales has no column 'id'")
-    table.astype({"y": str}).to_parquet(folder / "part-2.parquet")
+    table.assign(y=table["time"]).to_parquet(folder / "part-2.parquet")
     refused(r"part-2\.parquet in .* differs from the files before it")
     (folder / "part-2.parquet").write_bytes((folder / "part-1.parquet").read_bytes()[:-20])
     refused(r"part-2\.parquet is not a whole Parquet file")
     (folder / "part-2.parquet").rename(folder / "notes.md")
+    table.to_csv(folder / "_late.csv")
     with caplog.at_level(logging.WARNING):
         forecast(model, folder, horizon="1d")
-    assert "left out: notes.md" in caplog.text
+    assert "left out: _late.csv, notes.md" in caplog.text
 
 
 def test_the_commands_take_a_folder(tmp_path, capsys):
@@ -221,3 +223,5 @@ def test_a_killed_forecast_leaves_the_last_complete_one(tmp_path):
     assert (results / "forecast.csv").read_text() == "yesterday's"
     (partial,) = set(results.iterdir()) - {results / "forecast.csv"}
     assert partial.match(".*.partial") and partial.stat().st_size > 10_000  # so it was written as it went
+    forecast(LastValue(input_size=1), table, horizon=1, out=results / "forecast.csv")
+    assert not partial.exists()

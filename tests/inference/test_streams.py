@@ -13,6 +13,7 @@ from ledgers import Ledger, WholeHistory, bound, panel, spoilt
 from pandas.testing import assert_frame_equal
 
 from lightning_njode import InputError, LastValue, Schema, Stream, Streams, forecast
+from lightning_njode.tables import WINDOW
 
 slow = pytest.mark.slow
 
@@ -141,8 +142,8 @@ def test_plans_queries_and_new_ids():
     for part in (table, plan, actual):
         streams.update(part)
     assert_frame_equal(streams.forecast(queries), forecast(model, pd.concat([table, plan, actual]), queries))
-    with pytest.raises(InputError, match=r"row 0, column 'time': 'dose' at .* was in an earlier update"):
-        streams.update(plan)
+    streams.update(plan)  # whose doses do not count twice
+    assert_frame_equal(streams.forecast(queries), forecast(model, pd.concat([table, plan, actual]), queries))
     with pytest.raises(InputError, match="query at 5, 2024-03-10 00:00:00 is earlier"):
         streams.forecast(queries.assign(time=last))
 
@@ -181,7 +182,7 @@ def test_the_work_does_not_grow_with_the_history_though_a_verdict_stays_open():
         Ledger.rows_seen = 0
         streams.update(rows)
         streams.forecast(horizon="1d")
-    assert Ledger.rows_seen < 10
+    assert Ledger.rows_seen < 10 + WINDOW
     streams.update(table[396:])
     assert_frame_equal(streams.forecast(horizon="1d"), forecast(model, table, horizon="1d"))
 
@@ -191,8 +192,7 @@ def test_the_work_does_not_grow_with_the_history_though_a_verdict_stays_open():
     [
         ({"y": "many"}, "row 2, column 'y': 'many' is not a number"),
         ({"y": 140}, "row 2, at 5, 2024-03-10 00:00:00: y is 140, but bounds allows"),
-        ({"time": pd.Timestamp("2024-02-01")}, "row 2, column 'time': .* earlier than .* 5, 2024-03-09"),
-        ({"time": pd.Timestamp("2024-03-09")}, "row 2, column 'time': 'y' at .* was in an earlier update"),
+        ({"time": pd.Timestamp("2024-02-01")}, "row 2, column 'time': .* earlier than .* 5, 2024-02-25"),
         ({"id": None}, "the id is empty"),
         ({"dose": 1e100}, "row 2, .* dose is 1e\\+100, which is a code"),
     ],
@@ -249,7 +249,7 @@ def test_a_failed_save_keeps_the_old_file_and_foreign_files_are_refused(tmp_path
     streams.save(path)
     streams.save("memory://nightly/streams.pt")
     with monkeypatch.context() as patched, pytest.raises(ZeroDivisionError):
-        patched.setattr(torch, "save", lambda _, partial: partial.write_bytes(b"PK") / 0)
+        patched.setattr("os.fsync", lambda _: 1 / 0)
         streams.save(path)
     for place in (path, "memory://nightly/streams.pt"):
         assert_frame_equal(Streams.load(place).forecast(horizon="1d"), streams.forecast(horizon="1d"))

@@ -278,10 +278,13 @@ def test_plots_of_the_test_set_come_from_members_that_did_not_learn_it(config, t
 
         monkeypatch.setattr(f"lightning_njode.callbacks.{module}", probabilities)
     model = quick_fit(config, tmp_path, data=data).model
-    parts = model.components if config == "table/auto" else model.parts.paths
     with torch.no_grad():
-        for parameter in parts.averaged[-1].parameters():  # of a member that has learnt from every row
-            parameter += 1
+        # The last member has learnt from every row.
+        if config == "table/auto":
+            for parameter in model.components.averaged[-1].parameters():
+                parameter += 1
+        else:
+            model.parts.paths.linear.bias[-1] += 1
     model.trainer.test(model, datamodule=data, verbose=False)
     assert len(drawn) == 2
     torch.testing.assert_close(*drawn)

@@ -112,6 +112,6 @@ def test_a_wrong_context_counts_as_the_nearest_that_training_saw(tmp_path):
     )
     data = TableDataModule(table, id_column="id", time_column="t", context_columns="area", horizon=7)
     model = quick_fit("table/pdnjode", tmp_path, {"trainer.max_epochs": 1}, data).model
-    smallest, wrong, largest = (ahead(model, table.assign(area=area)) for area in (0.5, -999, 2.5))
+    smallest, wrong, largest = (ahead(model, table.assign(area=area)) for area in (0.5, -437, 2.5))
     np.testing.assert_allclose(wrong, smallest, rtol=1e-6)
     assert not np.allclose(smallest, largest, rtol=1e-4)

@@ -103,6 +103,14 @@ def test_a_stopped_run_resumes_to_the_same_weights(stop, lifted, whole, tmp_path
     assert not [warning for warning in recwarn if "not resumable" in str(warning.message)]
 
 
+def test_a_one_cycle_run_resumes_to_the_same_weights_after_max_steps(tmp_path):
+    job = JOB | {"model.optimization.schedule": "one_cycle"}
+    whole, stopped = (
+        quick_fit("black_scholes/njode", tmp_path, job | stop) for stop in ({}, {"trainer.max_steps": 10})
+    )
+    assert_close(ending(resume(stopped, {"trainer.max_steps": -1})), ending(whole), rtol=0, atol=0)
+
+
 def test_soap_resumes_to_the_same_weights_and_not_as_adam(tmp_path):
     job = JOB | {"model.optimization.method": "soap", "trainer.max_epochs": 6}  # its bases turn in step 20
     whole, stopped = (quick_fit("black_scholes/njode", tmp_path, job | stop) for stop in ({}, interrupted(7)))

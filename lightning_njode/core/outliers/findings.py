@@ -33,7 +33,7 @@ class Findings:
     @classmethod
     def of(cls, parts: Sequence[Sequence[np.ndarray]] = ()) -> "Findings":
         """Each of the `parts` has all fields."""
-        blank = [np.zeros(0, kind) for kind in _FIELDS.values()]
+        blank: list[np.ndarray] = [np.zeros(0, kind) for kind in _FIELDS.values()]
         joined = dict(zip(_FIELDS, map(np.concatenate, zip(blank, *parts, strict=True)), strict=True))
         order = np.lexsort((joined["variable"], joined["row"]))
         return cls({name: field[order] for name, field in joined.items()})
@@ -84,7 +84,7 @@ def _marked(data: SeriesSet, found: Findings) -> SeriesSet:
 
 def _without_coded_covariates(
     data: SeriesSet, screen: Screen
-) -> tuple[SeriesSet, list[Sequence[np.ndarray]]]:
+) -> tuple[SeriesSet, list[tuple[np.ndarray, ...]]]:
     """A code is not known. So a control or a context that changes keeps the value that it had."""
     columns, static, parts = dict(data.history.columns), dict(data.static), []
     for name in filter(screen.ranges.__contains__, COVARIATES):

@@ -53,7 +53,9 @@ def judge(
     verdicts = []
     for channel, (own, noise) in enumerate(zip(measurements, screen.noise, strict=True)):
         codes = np.flatnonzero(coded[channel])
-        found = Verdicts(codes, *[np.full(len(codes), CODE)] * 2, codes, np.zeros(len(codes), bool))
+        found = Verdicts(
+            codes, np.full(len(codes), CODE), np.full(len(codes), CODE), codes, np.zeros(len(codes), bool)
+        )
         places = codes[:0] if noise is None else noise.candidates(own.values, own.series)
         if wanted is not None:
             places = places[wanted[own.rows[places]]]

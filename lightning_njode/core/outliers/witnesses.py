@@ -1,5 +1,6 @@
 """What can bear a value out: jumps on the same occasion, in any series or year, and surprises in other values."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -106,8 +107,8 @@ def have_precedent(own: Measured, places: np.ndarray, jumps: np.ndarray, zone: s
 
 def bayes_factor(chance: np.ndarray) -> np.ndarray:
     """The most that a surprise with this tail probability says against a coincidence: 1 / (-e p log p)."""
-    p = np.clip(chance, 1e-300, 1 / np.e)
-    return 1 / (-np.e * p * np.log(p))
+    p = np.clip(chance, 1e-300, 1 / math.e)
+    return 1 / (-math.e * p * np.log(p))
 
 
 def _least_rate(jumps: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 
 SERIES_IN_BATCH = 64
 _OPTIONS = {"classify": "label_column", "risk": "event_column and event_time_column"}
+_TIMES_AT_ONCE = 200_000
 _CLOCK_CHANGE = 3600
 
 
@@ -81,8 +82,10 @@ def answer_rows(
     for positions in in_batches(sizes[asked], SERIES_IN_BATCH):
         chosen = asked[positions]
         times, later, real = wanted.take(chosen).padded().values()
-        with model.evaluating():
-            answers = ask(data[chosen], times, (later - times[..., None]).clamp(min=0)).cpu()
-        real = real[..., None] & ~later.isnan()
-        parts.append(probability_rows(outcome, chosen[real.nonzero()[:, 0]], later[real], answers[real]))
+        batch, count = data[chosen], max(_TIMES_AT_ONCE // times.numel(), 1)
+        for some in later.split(count, -1):
+            with model.evaluating():
+                answers = ask(batch, times, (some - times[..., None]).clamp(min=0)).cpu()
+            own = real[..., None] & ~some.isnan()
+            parts.append(probability_rows(outcome, chosen[own.nonzero()[:, 0]], some[own], answers[own]))
     return pd.concat(parts)

@@ -6,7 +6,7 @@ import pandas as pd
 import pyarrow as pa
 
 from lightning_njode.inference.partitioned.job import Job
-from lightning_njode.tables import Layout, among
+from lightning_njode.tables import Layout, among, header_of
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,8 @@ class ResultColumns:
 
 
 def _type_of(name: str, schema: pa.Schema) -> pa.DataType:
-    kind = next((field.type for field in schema if among(name, [field.name])), pa.float64())
+    header = header_of(name, schema.names, "The table")
+    kind = schema.field(header).type if header else pa.float64()
     return kind.value_type if pa.types.is_dictionary(kind) else kind
 
 

@@ -26,6 +26,7 @@ _SOURCE, _BUCKET = "The Dask DataFrame", "__njode_bucket__"
 def on_dask(job: Job, frame: Any) -> Any:
     """Lazy, but for a first pass that `total_per` needs and a look at the first rows that queries need."""
     import dask
+    from dask import dataframe
 
     layout, count = job.layout, frame.npartitions if job.layout.id_column else 1
     if frame.index.name is not None and frame.index.name not in frame.columns:
@@ -48,8 +49,14 @@ def on_dask(job: Job, frame: Any) -> Any:
     columns = ResultColumns.of(job, given)
     # As one task, the job reaches each worker once, and can be sent again if a worker dies.
     shared = dask.delayed(job, name=f"njode-job-{uuid.uuid4().hex}", traverse=False)
+    layout_of_result = dask.delayed(columns, traverse=False)
     meta = columns.typed(None).to_pandas()
-    return buckets.map_partitions(_result, shared, columns, origins, meta=meta, clear_divisions=True)
+    # Each task carries its bucket's number, since Dask numbers the partitions anew once some are selected.
+    results = [
+        dask.delayed(_result)(rows, shared, layout_of_result, origins, k)
+        for k, rows in enumerate(buckets.to_delayed())
+    ]
+    return dataframe.from_delayed(results, meta, verify_meta=False)
 
 
 def _numbered(rows: pd.DataFrame, layout: Layout, count: int, partition_info: Any = None) -> pd.DataFrame:
@@ -66,7 +73,5 @@ def _end(rows: pd.DataFrame, layout: Layout, origins: int) -> pd.Series:
     return pd.Series([end_of(part, layout)] if part else [], dtype=object, name="end")
 
 
-def _result(
-    rows: pd.DataFrame, job: Job, columns: ResultColumns, origins: int, partition_info: Any = None
-) -> pd.DataFrame:
-    return columns.typed(job(partition_info["number"], _part(rows, origins))[0]).to_pandas()
+def _result(rows: pd.DataFrame, job: Job, columns: ResultColumns, origins: int, bucket: int) -> pd.DataFrame:
+    return columns.typed(job(bucket, _part(rows, origins))[0]).to_pandas()

@@ -26,7 +26,7 @@ def on_folder(job: Job, location: files.Location) -> Iterator[tuple[ResultColumn
         job = job.dealt_out(buckets.count, buckets.first_rows)
         if job.layout.total_per is not None:
             job = job.ending([end_of(part, job.layout) for part in parts if part])
-        yield ResultColumns.of(job, folder.schema, folder.has_limits), _results(job, buckets)
+        yield ResultColumns.of(job, folder.columns.schema, folder.has_limits), _results(job, buckets)
 
 
 def _results(job: Job, buckets: Buckets) -> Results:

@@ -59,13 +59,13 @@ def run(
             )
         return on_dask(job, table) if engine == "Dask" else on_spark(job, table)
     if out is not None:
-        check_name("out", out, table)
+        check_name("out", out, table, job.queries)
+    if outliers_file is not None:
+        check_name("outliers_file", outliers_file, table, job.queries, out)
     with ExitStack() as stack:
         columns: ResultColumns | None = None
         results: Any
         if is_folder(table):
-            if outliers_file is not None:
-                check_name("outliers_file", outliers_file, table)
             columns, results = stack.enter_context(on_folder(job, table))
         else:
             results = [job.compute(job.model, table, job.queries)]

@@ -44,9 +44,7 @@ def on_spark(job: Job, frame: Any) -> Any:
     frame = frame.select(*(frame[f"`{name}`"] for name in used_columns(layout, frame.columns)))
     needed = math.ceil(frame.count() * len(frame.columns) / BUCKET_CELLS)
     count = max(needed, session.sparkContext.defaultParallelism) if layout.id_column else 1
-    reader = _Reader(
-        layout, count, frame.rdd.getNumPartitions(), session.conf.get("spark.sql.session.timeZone")
-    )
+    reader = _Reader(layout, count, frame.rdd.getNumPartitions(), _session_zone(session))
     numbered = frame.withColumn(NUMBER, functions.monotonically_increasing_id())
     schema = types.StructType([*numbered.schema, types.StructField(_BUCKET, types.IntegerType())])
     groups = numbered.mapInArrow(reader.with_buckets, schema).groupBy(_BUCKET)
@@ -71,12 +69,21 @@ def on_spark(job: Job, frame: Any) -> Any:
     )
 
 
+def _session_zone(session: Any) -> str:
+    """As Arrow spells it. Java also knows the likes of GMT+8 and PST."""
+    zone = session._jvm.org.apache.spark.sql.catalyst.util.DateTimeUtils.getZoneId(
+        session.conf.get("spark.sql.session.timeZone")
+    )
+    name = zone.normalized().getId()
+    return "UTC" if name == "Z" else name
+
+
 class _Reader:
     """The little that workers need besides the job."""
 
     def __init__(self, layout: Layout, count: int, origins: int, session_zone: str) -> None:
         self.layout, self.count, self.origins, self.session_zone = layout, count, origins, session_zone
-        self.zone = layout.format.time_zone or layout.zone
+        self.zone = layout.local_zone
 
     def with_buckets(self, batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:

@@ -9,26 +9,21 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
-from lightning_njode.core import atomic, files, require
+from lightning_njode.core import atomic, files, require, require_apart
 
 
 def is_parquet(path: files.Location) -> bool:
     return PurePosixPath(path).suffix.lower() == ".parquet"
 
 
-def check_name(option: str, path: files.Location, table: Any) -> None:
+def check_name(option: str, path: files.Location, *inputs: Any) -> None:
     require(
         PurePosixPath(path).suffix.lower() in (".csv", ".txt", "", ".parquet"),
         f"{option} {path}: forecasts are written as CSV or Parquet. End the name in .csv or .parquet.",
     )
     system, place = files.file_system(path)
     require(not system.isdir(place), f"{option} {path} is a folder. Name a file.")
-    if isinstance(table, files.Location):
-        source = files.file_system(table)[1].rstrip("/")
-        require(
-            not (PurePosixPath(place).is_relative_to(source) or PurePosixPath(place).match(source)),
-            f"{option} {path} would become part of the table {table}, or replace it. Choose another place.",
-        )
+    require_apart(option, path, *inputs)
 
 
 @contextmanager

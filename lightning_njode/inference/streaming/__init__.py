@@ -5,6 +5,7 @@
 - `pasts.py`: the model's memory of the rows that are settled, and forecasts that resume from it.
 - `outcomes.py`: the probabilities of classes and events, from the same memory.
 - `storage.py`: the file that `Streams` saves.
+- `locking.py`: lets threads share either.
 """
 
 from lightning_njode.inference.streaming.stream import Stream

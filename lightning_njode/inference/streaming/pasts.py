@@ -120,7 +120,7 @@ class Pasts:
                 if verdict.time < self._ahead.until[verdict.series]:
                     self._ahead.until[verdict.series] = -np.inf
         self.history = history
-        return sorted([*codes, *(are - were)])
+        return sorted([*_unreported(codes, before), *(are - were)])
 
     def predict(self, batch: Batch, series: np.ndarray, times: Tensor) -> Forecast:
         """`batch` holds the kept rows of `series` [B], and any later ones. A series that is -1 has no past."""
@@ -221,6 +221,14 @@ class Pasts:
             longest = gaps[long & unsettled & (series[1:] == series[:-1])].max(initial=self._longest_gap)
             self.model.check_data(replace(schema, longest_gap=float(longest)))
             self._longest_gap = longest
+
+
+def _unreported(codes: list[Finding], before: History) -> list[Finding]:
+    """Rows that can still be replaced are given again with each update."""
+    if not (codes and before.rows):
+        return codes
+    seen = set(zip(before.rows["series"].tolist(), before.rows["times"].tolist(), strict=True))
+    return [code for code in codes if (code.series, code.time) not in seen]
 
 
 def _between(history: History, first: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import keystr, tree_flatten_with_path, tree_unflatten
 
-from lightning_njode.core import InputError, atomic, files, migrations, require
+from lightning_njode.core import InputError, atomic, checkpoints, files, migrations, require
 from lightning_njode.inference.requests import example_batch
 from lightning_njode.inference.streaming.history import History
 from lightning_njode.inference.streaming.pasts import Pasts
@@ -35,14 +35,17 @@ def save(path: files.Location, pasts: Pasts, arrivals: Arrivals) -> None:
         "past": {name: leaf for name, leaf in _leaves(store.nest)[0].items() if isinstance(leaf, Tensor)},
         "store": _tensors({"places": store.places, "until": store.until}),
         "held": _tensors(arrivals.held),
-        "series": _tensors({"since": arrivals.since}),
+        "series": _tensors({"since": arrivals.since, "latest": arrivals.latest}),
+        "window": arrivals.window,
+        "digests": arrivals.digests,
         "activity": _tensors(arrivals.activity._asdict()),
         "ids": torch.frombuffer(bytearray(arrivals.ids.to_parquet(index=False)), dtype=torch.uint8),
         "clock": clock and asdict(replace(clock, dtype=clock.dtype is not None and str(clock.dtype))),
         "already_totals": arrivals.already_totals,
     }
+    torch.save(content, packed := io.BytesIO())  # writing to a file itself, torch would hide why that failed
     with atomic(path) as partial:
-        torch.save(content, partial)
+        partial.write_bytes(packed.getbuffer())
 
 
 def load(path: files.Location, arguments: dict[str, Any]) -> tuple[Pasts, Arrivals]:
@@ -64,7 +67,9 @@ def load(path: files.Location, arguments: dict[str, Any]) -> tuple[Pasts, Arriva
         content["clock"],
         held=_arrays(content["held"]),
         already_totals=content["already_totals"],
-        since=content["series"]["since"].numpy(),
+        window=content["window"],
+        digests=content["digests"],
+        **_arrays(content["series"]),
         activity=Activity(**_arrays(content["activity"])) if content["activity"] else Activity.empty(),
     )
     return pasts, arrivals
@@ -72,13 +77,14 @@ def load(path: files.Location, arguments: dict[str, Any]) -> tuple[Pasts, Arriva
 
 def _read(path: files.Location) -> dict[str, Any]:
     require(files.is_file(path), f"{path}: this is not a file. Name one that Streams.save wrote.")
-    with files.local_copy(path) as local:
+    with files.open_to_read(path) as file:
         try:
-            content = torch.load(local, map_location="cpu", weights_only=True)
+            checkpoints.require_intact(file)
+            content = torch.load(file, map_location="cpu", weights_only=True)
         except Exception as error:  # a damaged archive can raise nearly any type
             raise InputError(
-                f"{path} cannot be read as streams: it is cut short, is another kind of file, or holds code, "
-                f"which is never run. Copy the file again. {_REBUILD}"
+                f"{path} cannot be read as streams: it is damaged or cut short, is another kind of file, or "
+                f"holds code, which is never run. Copy the file again. {_REBUILD}"
             ) from error
     require(
         isinstance(content, dict) and isinstance(content.get(_KEY), int),

@@ -28,10 +28,11 @@ from lightning_njode.inference.requests import (
     without_codes,
 )
 from lightning_njode.inference.streaming.history import Finding, History, Rows
+from lightning_njode.inference.streaming.locking import Turns, in_turn
 from lightning_njode.inference.streaming.outcomes import latest_classes, latest_risks
 from lightning_njode.inference.streaming.pasts import Pasts
 from lightning_njode.models.base import Forecaster
-from lightning_njode.tables import Layout, RecordReader, Row, RowMerger, forecast_columns, labelled
+from lightning_njode.tables import Layout, RecordReader, Row, RowMerger, forecast_columns, labelled, scenarios
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +61,7 @@ class Stream:
     """
 
     def __init__(self, model: Forecaster | str | Path, context: Mapping[str, Any] | None = None) -> None:
-        self.model = loaded(model)
+        self.model, self._turns = loaded(model), Turns()
         self._names, self._reader = self.model.schema.names, RecordReader(self.model.schema)
         facts = self._reader.values(context or {})
         self._context = {name: facts[name] for name in self._names["context"] if name in facts}
@@ -70,6 +71,7 @@ class Stream:
         self._ranges = [possible_range(self._layout, name) for name in self._names["channels"]]
         self._time, self._findings, self._last_reported, self._warned = -math.inf, 0, (-math.inf, ""), False
 
+    @in_turn
     def update(self, time: Any, values: Mapping[str, Any], surprise: bool = False) -> dict[str, float] | None:
         """Feed in measurements, controls, doses, known values or context, by name. None and NaN are left out.
 
@@ -89,6 +91,7 @@ class Stream:
             self._report(own)
         return tails
 
+    @in_turn
     def predict(
         self,
         times: Any,
@@ -107,10 +110,15 @@ class Stream:
         quantiles, schema, history = check_outputs(level, quantiles), self.model.schema, self._pasts.history
         if not history.rows:
             history = history.extended(*self._addition([Row(min(seconds), {}, {})]))
-        asked = self._tensor([seconds])
-        result = self._forecast(history, asked, self._known(seconds, known or {}))
-        wanted = schema.per_channel("scored", asked).bool().expand_as(result.mean)
-        rows = forecast_columns(result, schema, asked.new_zeros(1), asked, wanted, level, quantiles)
+        parts, series = [], _ONLY.repeat(len(seconds))
+        for own in scenarios(series, np.array(seconds), planned := self._known(seconds, known or {})):
+            asked = self._tensor([np.array(seconds)[own].tolist()])
+            result = self._forecast(history, asked, None if planned is None else planned[own])
+            wanted = schema.per_channel("scored", asked).bool().expand_as(result.mean)
+            parts.append(
+                forecast_columns(result, schema, asked.new_zeros(1), asked, wanted, level, quantiles)
+            )
+        rows = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         self._warn_if_unlike(history)
         offsets = {
             i: pd.DataFrame({"series": _ONLY, "time": -np.inf, "offset": history.latest_offsets(i)})
@@ -120,10 +128,12 @@ class Stream:
             rows, Readings(self._reader.label_rows, self._names["channels"], schema.dials, offsets)
         )
 
+    @in_turn
     def classify(self) -> pd.DataFrame:
         """For a model of `table/classify`: `classify`'s result at the latest row, without ids."""
         return labelled(latest_classes(self._pasts, _ONLY), self._reader.label_rows)
 
+    @in_turn
     def risk(self, *, horizon: Any = None, start: Any = None, step: Any = None) -> pd.DataFrame:
         """For a model of `table/risk`: `risk`'s result, without ids. `start` must not be before the last update."""
         rows = latest_risks(self._pasts, _ONLY, self._reader.clock, horizon, start, step)

@@ -16,10 +16,11 @@ from lightning_njode.inference.forecasting import forecast_table
 from lightning_njode.inference.requests import Request, check_outputs, check_question, loaded, queries_of
 from lightning_njode.inference.streaming import storage
 from lightning_njode.inference.streaming.history import Finding, Rows
+from lightning_njode.inference.streaming.locking import Turns, in_turn
 from lightning_njode.inference.streaming.outcomes import latest_classes, latest_risks
 from lightning_njode.inference.streaming.pasts import SERIES_AT_ONCE, Pasts
 from lightning_njode.models.base import Forecaster
-from lightning_njode.tables import Arrivals, Format, Layout, Table, labelled
+from lightning_njode.tables import WINDOW, Arrivals, Format, Layout, Table, labelled
 
 log = logging.getLogger(__name__)
 
@@ -29,10 +30,12 @@ _NAMED = 5  # values that the log names
 class Streams:
     """The state of many series. `update` it with new rows, and `forecast` as if from all rows so far.
 
-    For the bundled models, neither costs more as the history grows.
+    For the bundled models, neither costs more as the history grows. Threads may share it.
 
     Args:
         model: A model or a checkpoint.
+        window: How many of each series' last measured times stay open to late and corrected rows. So do all the rows
+            of its latest update.
 
     Examples:
         >>> import pandas as pd
@@ -46,23 +49,30 @@ class Streams:
         1  b     2   8.0
     """
 
-    def __init__(self, model: Forecaster | str | Path) -> None:
-        self.model = loaded(model)
-        self._pasts, self._arrivals = Pasts(self.model), Arrivals(Layout.of(self.model.schema))
+    def __init__(self, model: Forecaster | str | Path, *, window: int = WINDOW) -> None:
+        require(
+            isinstance(window, int) and window > 0, f"window must be a whole number from 1; got {window!r}."
+        )
+        self.model, self._turns = loaded(model), Turns()
+        self._pasts, self._arrivals = Pasts(self.model), Arrivals(Layout.of(self.model.schema), window=window)
         require(
             not self._arrivals.layout.nonmem,
             "Streams cannot follow dosing records, whose rows imply further doses. Use forecast, or a Stream.",
         )
 
+    @in_turn
     def update(self, table: Any, *, format: Format | None = None) -> None:
         """Take in new rows. If one is refused, none is taken, and the state is as it was.
 
         Args:
             table: A table with the columns of the training table, as a file or in memory. A new id starts a series.
-                No row may be earlier than its series' last measurement.
+                Within the `window`, a value replaces an earlier one for its id and time. A table without rows, or
+                one that was sent before, changes nothing.
             format: How the file is spelt, where it cannot be detected and differs from the training table.
         """
-        arrivals, read, series = self._arrivals.added(table, format)
+        if (added := self._arrivals.added(table, format)) is None:
+            return
+        arrivals, read, series = added
         require_possible(read, self.model.schema.screen)
         since = np.full(len(arrivals.since), np.inf)
         since[series] = np.append(self._arrivals.since, np.full(len(since), -np.inf))[series]
@@ -74,6 +84,7 @@ class Streams:
         if findings:
             self._report(read.source, findings)
 
+    @in_turn
     def forecast(
         self,
         queries: Any = None,
@@ -107,16 +118,19 @@ class Streams:
         request = Request.of(self.model, self._prepared(table, order), asked)
         return forecast_table(request, level, quantiles, predict, SERIES_AT_ONCE)
 
+    @in_turn
     def classify(self) -> pd.DataFrame:
         """For a model of `table/classify`: `classify`'s result at each series' latest row."""
         return labelled(latest_classes(self._pasts, self._arrivals.order), self._table().label_rows)
 
+    @in_turn
     def risk(self, *, horizon: Any = None, start: Any = None, step: Any = None) -> pd.DataFrame:
         """For a model of `table/risk`: `risk`'s result. `start` must not be before any series' latest row."""
         table = self._table()
         rows = latest_risks(self._pasts, self._arrivals.order, table.clock, horizon, start, step)
         return labelled(rows, table.label_rows)
 
+    @in_turn
     def save(self, path: str | Path) -> None:
         """Write the model and the state to one file, at a path or a URL. A crash leaves the file as it was."""
         storage.save(path, self._pasts, self._arrivals)
@@ -153,7 +167,7 @@ class Streams:
     def _require_later(
         self, table: Table, numbers: np.ndarray, series: np.ndarray, times: np.ndarray
     ) -> None:
-        early = np.flatnonzero((numbers >= 0) & (times < self._arrivals.since[numbers]))[:1]
+        early = np.flatnonzero((numbers >= 0) & (times < self._arrivals.latest[numbers]))[:1]
         if len(early):
             place = ", ".join(map(str, table.label_rows(series[early], times[early]).iloc[0]))
             raise InputError(

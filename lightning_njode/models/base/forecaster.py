@@ -1,6 +1,7 @@
 """The base of every model: what a subclass writes, and Lightning's steps in those terms."""
 
 import inspect
+import warnings
 from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import asdict, replace
@@ -48,6 +49,7 @@ class Forecaster(Checkpointable, metaclass=PostInit):
     # Of the channels' errors, as validation found it. `sample` uses it.
     correlation: list[list[float]] | None = None
     dependence: dict[str, Any] | None = None  # the same over time and between series
+    _noise_follows_time = False  # whether its form, and not its data, says how much noise a short step has
     _never_differentiates = False  # whether `predict` is sure to work in inference mode
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -332,6 +334,23 @@ class Forecaster(Checkpointable, metaclass=PostInit):
         self._seed = metadata["seed"]
         self.correlation, self.dependence = metadata.get("correlation"), metadata.get("dependence")
 
+    def _metadata_of_weights(self) -> dict[str, Any]:
+        metadata = {
+            name: value for name, value in self._metadata().items() if name not in ("seed", "lr", "method")
+        }
+        return metadata | {"schema": None} if self._placeholder else metadata
+
+    def _adopt_metadata(self, metadata: dict[str, Any]) -> None:
+        if metadata["schema"] is None:
+            return
+        names = Schema.from_dict(migrations.schema_of(metadata)).names
+        if self._bound and names != self.schema.names:  # weights that are carried over to other data
+            warnings.warn(
+                f"The weights are for {names}. This model keeps its own names and scaling.", stacklevel=2
+            )
+            return
+        self._load_metadata(metadata | {"seed": self._seed, "method": self.optimization.method})
+
     def _after_rebuilding(self, metadata: dict[str, Any], overridden: Collection[str]) -> None:
         if "lr" in metadata and {"optimization", "lr"}.isdisjoint(overridden):
             self.lr = metadata["lr"]  # a tuner may have changed it
@@ -340,4 +359,4 @@ class Forecaster(Checkpointable, metaclass=PostInit):
 
 def _calendar(schema: Schema) -> tuple[Any, ...]:
     """What sizes may depend on, though new data with the same columns need not share it."""
-    return schema.seasons, schema.special_days is None
+    return schema.seasons, schema.special_days is None, schema.outcome and schema.outcome.time_axis is None

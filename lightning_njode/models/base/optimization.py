@@ -1,6 +1,7 @@
 """The optimiser and its schedule."""
 
 import logging
+import math
 import sys
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -62,6 +63,11 @@ def optimizers_of(model: LightningModule, options: Optimization, packed: bool = 
         halve = schedules.ReduceLROnPlateau(optimizer, factor=0.5, patience=options.patience)
         return [optimizer], [{"scheduler": halve, "monitor": "val/loss", "frequency": _NEVER}]
     steps = trainer.estimated_stepping_batches
+    if (trainer.max_epochs or 0) > 0 and trainer.num_training_batches < math.inf:
+        # `max_steps` then only stops the run, which goes on along the same schedule when it is resumed.
+        steps = math.ceil(trainer.num_training_batches / trainer.accumulate_grad_batches) * (
+            trainer.max_epochs or 0
+        )
     if options.schedule == "plateau":
         log.info("Without validation there is no plateau to find, so the learning rate follows one_cycle.")
     require(0 <= steps < float("inf"), "The one_cycle schedule needs trainer.max_epochs or max_steps.")

@@ -1,5 +1,6 @@
 """A model as the plain values of a checkpoint, and back."""
 
+import io
 import warnings
 from collections.abc import Collection
 from dataclasses import asdict, is_dataclass
@@ -15,6 +16,7 @@ from lightning.pytorch.utilities.parsing import collect_init_args
 from lightning_njode.core import InputError, checkpoints, require
 from lightning_njode.models.base.options import from_plain, plain_part
 
+METADATA = "_extra_state"  # torch's name for what a `state_dict` holds besides weights
 _classes: dict[str, type] = {}  # those that have been imported, by their stored names
 
 
@@ -40,6 +42,13 @@ class Checkpointable(LightningModule):
 
     def _load_metadata(self, metadata: dict[str, Any]) -> None:
         """Called before the weights are loaded, by a Trainer or by `load_from_checkpoint`."""
+
+    def _metadata_of_weights(self) -> dict[str, Any]:
+        """The part of the metadata that forecasts depend on, for `state_dict`."""
+        return {}
+
+    def _adopt_metadata(self, metadata: dict[str, Any]) -> None:
+        """Called with that part by `load_state_dict`, before the weights are loaded."""
 
     def _after_rebuilding(self, metadata: dict[str, Any], overridden: Collection[str]) -> None:
         """Called last by `load_from_checkpoint`, whose caller replaced the arguments `overridden`."""
@@ -68,10 +77,25 @@ class Checkpointable(LightningModule):
         }
         _make_hparams_plain(checkpoint, self._own_hparams - self._arguments.keys())
 
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        """The metadata goes with the weights, as a tensor of bytes, since they mean nothing without its scaling."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        torch.save(
+            {"format": checkpoints.FORMAT_VERSION, **self._metadata_of_weights()}, stored := io.BytesIO()
+        )
+        destination[prefix + METADATA] = torch.frombuffer(bytearray(stored.getbuffer()), dtype=torch.uint8)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        if (stored := state_dict.pop(prefix + METADATA, None)) is not None:  # torch hands each module a copy
+            self._adopt_metadata(torch.load(io.BytesIO(stored.cpu().numpy().tobytes()), weights_only=True))
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         metadata = checkpoints.description_of(checkpoint)
         self._load_metadata(metadata)
         ours, theirs = self.state_dict(), checkpoint["state_dict"]
+        for weights in (ours, theirs):  # the checkpoint's own is newer, if the weights are an average
+            weights.pop(METADATA, None)
         names = ours.keys() | theirs.keys() if self.strict_loading else ours.keys() & theirs.keys()
         for name in sorted(names):
             require(

@@ -73,6 +73,8 @@ class CRU(Comparator):
         step_size: The step, in the model's time unit.
     """
 
+    _noise_follows_time = True
+
     def __init__(
         self,
         *,

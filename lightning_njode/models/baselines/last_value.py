@@ -17,6 +17,8 @@ class LastValue(Filter):
     the model also works on a batch straight away.
     """
 
+    _noise_follows_time = True
+
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         self.log_variances = nn.Parameter(torch.tensor([-2.0, 0.0]))  # of the noise, and per unit of time

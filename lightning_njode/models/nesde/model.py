@@ -63,6 +63,8 @@ class NESDE(Filter):
         [0.9]
     """
 
+    _noise_follows_time = True
+
     def __init__(
         self,
         *,

@@ -71,6 +71,8 @@ class DeterministicNSDE(Filter):
 
     step_size: float
 
+    _noise_follows_time = True
+
     def __init__(
         self,
         *,

@@ -28,7 +28,7 @@ class Standardiser(nn.Module):
     spread: Tensor
     least: Tensor
     most: Tensor
-    last_values: Tensor  # bool: the last values, the covariates' scores and the age
+    last_values: Tensor  # bool: the last values, the covariates' scores, the time and the age
 
     def __init__(self, schema: Schema) -> None:
         super().__init__()
@@ -36,9 +36,11 @@ class Standardiser(nn.Module):
         self.scores = NormalScores(len(covariates))
         # The variable that each column is of. The clock belongs to none.
         self.variables: list[str | None] = [name for name in channels for _ in CHANNEL_SUMMARIES]
-        self.variables += [*covariates * _COVARIATE_FORMS, *[None] * len(CLOCK_SUMMARIES)]
+        time = [" ".join(schema.table["time_column"])] if schema.outcome and schema.outcome.time_axis else []
+        self.variables += [*covariates * _COVARIATE_FORMS, *time, *[None] * len(CLOCK_SUMMARIES)]
         last = [summary == "last" for _ in channels for summary in CHANNEL_SUMMARIES]
         last += [form == 0 for form in range(_COVARIATE_FORMS) for _ in covariates]
+        last += [True] * len(time)
         last += [summary == "age" for summary in CLOCK_SUMMARIES]
         self.register_buffer("last_values", torch.tensor(last), persistent=False)
         for name, value in {"mean": 0.0, "spread": 1.0, "least": -torch.inf, "most": torch.inf}.items():

@@ -34,7 +34,7 @@ _LONGEST_RESERVOIR = 4  # usual durations
 class Summary(Tensors):
     channels: Tensor  # [N, D, CHANNEL_SUMMARIES], zero for a channel that has had no value
     covariates: Tensor  # [N, covariates] in model units, and NaN where not given
-    clock: Tensor  # [N, CLOCK_SUMMARIES]
+    clock: Tensor  # [N, CLOCK_SUMMARIES], after the time itself if that is an input
 
 
 def covariate_names(schema: Schema) -> list[str]:
@@ -71,6 +71,7 @@ class Summaries:
     ) -> None:
         self.batch = batch = schema.scale(batch.to(scales.duration.device), torch.float64)
         self.gap, self.duration = usual_gap(schema), float(scales.duration)
+        self._time_axis = schema.outcome.time_axis if schema.outcome else None
         running, times = Running(memory), batch.times
         fed = batch.mask & schema.per_channel("fed", batch.mask)
         scores, every_row = scales.scores(batch.values, fed), torch.ones_like(times, dtype=torch.bool)
@@ -114,6 +115,9 @@ class Summaries:
         age = (now - self.start[at]).nan_to_num()
         wait = waits.where(~waits.isnan(), age[:, None]).amin(1)
         clock = torch.stack([age / self.duration, (age / self.gap).log1p(), (wait / self.gap).log1p()], -1)
+        if self._time_axis is not None:
+            centre, spread = self._time_axis
+            clock = torch.cat([(now[:, None] - centre) / spread, clock], -1)
         covariates = torch.cat([self.covariates.planned_at(times)[wanted], self.facts[at]], -1)
         channels = self._channels(at, (now - self.time[at]).nan_to_num(), waits)
         return Summary(channels, covariates.to(channels), clock.to(channels))

@@ -5,7 +5,7 @@ import re
 from dataclasses import replace
 
 from lightning_njode.core import require, suggestion
-from lightning_njode.tables.cells import Cells, among, blank, listing
+from lightning_njode.tables.cells import Cells, among, blank, listing, normal
 from lightning_njode.tables.dosing import RESERVED, with_dosing_roles
 from lightning_njode.tables.layout import Layout
 
@@ -33,14 +33,19 @@ def with_roles_settled(layout: Layout, cells: Cells) -> Layout:
     ]
     layout = replace(layout, context_columns=[*layout.context_columns, *context])
     taken = [*filter(None, [layout.variable_column]), *RESERVED * bool(layout.nonmem)]
+    keys = {cells.find(name) for name in layout.id_column + layout.time_column}
     for roles in _EXCLUSIVE:
         named = [name for role in roles for name in getattr(layout, role)]
+        # A time `t` and a temperature `T` are two columns. Among variables, options could not tell them apart.
+        meant = [
+            ("key", own) if (own := cells.find(name)) in keys - {None} else ("", normal(name))
+            for name in named
+        ]
         for i, name in enumerate(named):
-            require(not among(name, named[:i]), f"The column {name!r} is named twice. Give it one role.")
+            require(meant[i] not in meant[:i], f"The column {name!r} is named twice. Give it one role.")
         taken += named
-    spare = [
-        name for name, column in cells.frame.items() if not among(name, taken) and not blank(column).all()
-    ]
+    headers = {cells.find(name) for name in taken}
+    spare = [name for name, column in cells.frame.items() if name not in headers and not blank(column).all()]
     if not layout.value_columns:  # a column without a header is most often an index that pandas or R wrote
         headed = [name for name in spare if not re.fullmatch(r"column \d+|Unnamed: \d+|rownames", name)]
         require(headed, f"{cells.source} has no column left to forecast. Set value_columns.")

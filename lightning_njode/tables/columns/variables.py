@@ -92,6 +92,7 @@ class Variables:
             ):
                 if normal(name) not in self._parts and self.cells.find(name):
                     used |= ~self.numbers.missing(as_text(self.cells[name]))
+            used |= self.cells.frame.index.isin(self.cells.facts)
         return used
 
     def only(self, rows: np.ndarray) -> "Variables":
@@ -253,7 +254,10 @@ class Variables:
             f"{cells.source}: {name!r} has {len(names):,} categories. Merge them to {MOST_LEVELS} or fewer.",
         )
         found = [level_of(own, levels) for own in names]
-        places = [-2 if level is None else levels.index(level) for level in found]
+        unknown = (
+            -1 if among(name, self.layout.id_column) else -2
+        )  # a new id is a new series, of no known level
+        places = [unknown if level is None else levels.index(level) for level in found]
         position = np.array([*places, levels.index(EMPTY) if EMPTY in levels else -1])[codes]
         cells.refuse(column, position == -2, f"{{}} is not one of {levels}. Correct it, or leave it empty.")
         return position, levels

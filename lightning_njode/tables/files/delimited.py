@@ -14,7 +14,7 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from lightning_njode.core import InputError, require
-from lightning_njode.tables.cells import TEXT, Cells, among
+from lightning_njode.tables.cells import TEXT, Cells, NoRows, among, looks_numeric, require_rows
 from lightning_njode.tables.files.headers import TITLE_ROWS, Expected, header_names, under_header
 
 log = logging.getLogger(__name__)
@@ -31,8 +31,10 @@ class _Header(NamedTuple):
     top: list[list[str]]  # its cells, after those of the lines above it
 
 
-def from_text(text: bytes, expected: Expected, source: str) -> Cells:
-    require(text.strip(), f"{source} is empty.")
+def from_text(text: bytes, expected: Expected, source: str, rows_before: int = 0) -> Cells:
+    """`rows_before` is added to the rows' numbers, if the text is a later piece of a file."""
+    if not text or text.isspace():
+        raise NoRows(f"{source} is empty.")
     header = find_header(text, expected, source)
     if FENCE.search(text, 0, header.end):
         log.info(f"{source}: the Markdown fence around the table is skipped.")
@@ -41,7 +43,7 @@ def from_text(text: bytes, expected: Expected, source: str) -> Cells:
     start, separator, names = header.end, header.separator, [str(i) for i in range(len(header.names))]
     if separator == " ":
         text, start = re.sub(rb"(?m)^ | (?=\r|$)", b"", re.sub(rb"[ \t]+", b" ", text[start:])), 0
-    require(len(text) > start, f"{source} has no rows of data.")
+    require_rows(len(text) > start, source)
     try:
         if text.count(b'"', start) % 2 or (
             separator != " " and text.find(f'{separator} "'.encode(), start) >= 0
@@ -54,9 +56,10 @@ def from_text(text: bytes, expected: Expected, source: str) -> Cells:
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
         ).to_pandas(types_mapper=lambda _: TEXT)
     except pa.ArrowInvalid:
-        body = _read_uneven(text[start:].decode(), header, source)
+        body = _read_uneven(text[start:].decode(), header, header.skipped + rows_before + 2, source)
     body = pd.DataFrame({name: column.str.strip() for name, column in body.items()})
     joined, levels = header_names(header.top, body, expected, source)
+    body.index += rows_before
     return replace(under_header(body.iloc[levels:], joined, header.skipped, source), separator=separator)
 
 
@@ -79,6 +82,13 @@ def find_header(text: bytes, expected: Expected, source: str) -> _Header:
             candidates.append((rank, _Header(number, end, separator, expected.names(row), [row])))
     require(candidates, f"{source} is not a text table. Give a CSV, TSV, Excel or Parquet file.")
     best = max(candidates, key=lambda candidate: candidate[0])[1]
+    if expected.lacking(best.names) and not expected.fit(best.names)[0]:
+        require(
+            sum(not re.search(r"[^\W\d]{2}", name) and looks_numeric(name) for name in best.names)
+            <= len(best.names) / 2,
+            f"{source} is no table with a header, since no row names the columns. Convert it to one, with a row for "
+            "each id and time.",
+        )
     expected.check(best.names, source)
     above = (spaced if best.separator == " " else decoded)[max(best.skipped - TITLE_ROWS, 0) : best.skipped]
     with suppress(csv.Error):
@@ -87,9 +97,9 @@ def find_header(text: bytes, expected: Expected, source: str) -> _Header:
     return best
 
 
-def _read_uneven(body: str, header: _Header, source: str) -> pd.DataFrame:
+def _read_uneven(body: str, header: _Header, first: int, source: str) -> pd.DataFrame:
     """Spreadsheets leave out trailing empty cells, so short rows are filled. Long rows are an error."""
-    separator, width, first = header.separator, len(header.names), header.skipped + 2
+    separator, width = header.separator, len(header.names)
     dosing = any(among(name, header.names) for name in ("AMT", "EVID", "MDV"))
     remark = re.compile(r"[#@;]|C$|C\s" if dosing else r"#$|#\s")
     rows, short, remarks = [], [], 0

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from lightning_njode.core import InputError, require
+from lightning_njode.tables.cells import require_rows
 
 _START = re.compile(rb'\s*(?:\[\s*[{\]]|\{\s*")')
 
@@ -24,7 +25,7 @@ def json_frame(text: bytes, source: str) -> pd.DataFrame:
         if error.msg != "Extra data":
             raise _not_json(source, error.lineno, error) from error
         numbers, records = _lines(text, source)
-    require(records, f"{source} has no rows of data.")
+    require_rows(records, source)
     for number, record in zip(numbers, records, strict=True):
         require(
             isinstance(record, dict), f"{source}, row {number}: this is no record. Write it as an object."

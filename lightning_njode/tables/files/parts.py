@@ -26,15 +26,14 @@ class Part:
     Attributes:
         frame: With the column `NUMBER`.
         origins: The names of the files or partitions.
-        separator: With `skipped`, as in `Cells`.
+        spelling: Fields of `Cells` that the frame does not show, such as `separator`.
         rest: What `total_per` must know of the table's other rows.
     """
 
     frame: pd.DataFrame
     source: str
     origins: Sequence[str]
-    separator: str | None = None
-    skipped: Mapping[str, int] = field(default_factory=dict)
+    spelling: Mapping[str, Any] = field(default_factory=dict)
     rest: Any = None
 
     def in_order(self) -> pd.DataFrame:
@@ -46,6 +45,10 @@ class Part:
 def row_numbers(origin: Any, rows: np.ndarray) -> np.ndarray:
     """Numbers that sort as the `rows` do, within and between origins."""
     return _BASE + _STRIDE * np.asarray(origin, np.int64) + rows
+
+
+def origin_of(number: int) -> int:
+    return (number - _BASE) // _STRIDE
 
 
 def row_name(number: int, origins: Sequence[str]) -> str:

@@ -21,6 +21,7 @@ from lightning_njode.tables.cells import (
     spells,
 )
 from lightning_njode.tables.dosing import filled
+from lightning_njode.tables.files.facts import UndatedFacts
 from lightning_njode.tables.layout import Layout
 
 log = logging.getLogger(__name__)
@@ -60,15 +61,21 @@ def without_labels(cells: Cells, time: Sequence[str]) -> Cells:
 
 
 def without_undated(cells: Cells, layout: Layout) -> Cells:
-    """Without the rows that have no time, unless that would lose a dose or a control, or half of the table."""
+    """Without the rows that have no time, unless that would lose a dose or a control, or half of the table.
+
+    Those that give a series' context or outcome stay, with nothing else in them, and are marked as `facts`.
+    """
     undated, time = np.zeros(len(cells), bool), list(filter(None, map(cells.find, layout.time_column)))
     if _all_typed(cells, time):
         return cells
     for name in time:
         rows = np.flatnonzero(_is_wordy(cells[name]))
         undated[rows] |= as_text(cells[name].iloc[rows]).str.lower().isin(["", "nat", *MISSING]).to_numpy()
-    if not undated.any() or 2 * undated.sum() >= len(cells):  # as when only a day's first row has its date
+    if not undated.any():
         return cells
+    facts = UndatedFacts(cells, layout, undated)
+    if 2 * (undated & ~facts.nothing_else).sum() >= len(cells) or undated.all():
+        return cells  # as when only a day's first row has its date
     acting, lost = layout.dose_columns + layout.control_columns, np.zeros(undated.sum(), bool)
     for name in filter(cells.find, acting + ["EVID", "RATE"] * bool(layout.nonmem)):
         stops = among(name, layout.control_columns) & spells(as_text(cells[name][undated]), r"0(?:[.,]0*)?")
@@ -79,8 +86,10 @@ def without_undated(cells: Cells, layout: Layout) -> Cells:
         undated[undated] = lost
         problem = "the time is empty, and the row has a dose or a control. Fill it in, or remove the row."
         cells.fail(layout.time_column[-1], undated, problem)
-    log.warning(f"{cells.source}: {_counted(cells, undated)} have no time, and are skipped.")
-    return cells.only(~undated)
+    if (skipped := undated & ~(facts.kept & facts.nothing_else)).any():
+        but = ", but for their context and outcomes" if (skipped & facts.kept).any() else ""
+        log.warning(f"{cells.source}: {_counted(cells, skipped)} have no time, and are skipped{but}.")
+    return facts.placed(time).only(~undated | facts.kept)
 
 
 def _all_typed(cells: Cells, time: list[str]) -> bool:

@@ -1,4 +1,4 @@
-"""What a sheet's XML holds and calamine does not report: errors, formulas without a value, and ODS's merged cells."""
+"""What a sheet holds and calamine does not report: errors, formulas without a value, and ODS's merged cells."""
 
 import io
 import re
@@ -6,6 +6,8 @@ import zipfile
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 from xml.etree import ElementTree
+
+import xlrd
 
 from lightning_njode.tables.cells import NO_VALUE
 
@@ -21,17 +23,30 @@ _MOST_COPIES = 10_000  # ODS pads a sheet by repeating its last row a million ti
 class Unreported:
     errors: dict[Place, str] = field(default_factory=dict)  # the text to put in each such cell
     merged: list[tuple[Place, Place]] = field(default_factory=list)  # first and last cell
+    complete: bool = True
 
 
 def unreported(raw: bytes, sheet: str) -> Unreported:
-    """Nothing for the binary formats, xls and xlsb."""
-    if zipfile.is_zipfile(io.BytesIO(raw)):
-        archive = zipfile.ZipFile(io.BytesIO(raw))
-        if "xl/workbook.xml" in archive.namelist():
-            return _in_xlsx(archive.read(_xlsx_member(archive, sheet)))
-        if "content.xml" in archive.namelist():
-            return _in_ods(archive.read("content.xml"), sheet)
-    return Unreported()
+    """Nothing for xlsb."""
+    if not zipfile.is_zipfile(io.BytesIO(raw)):
+        return _in_xls(raw, sheet)
+    archive = zipfile.ZipFile(io.BytesIO(raw))
+    if "xl/workbook.xml" in archive.namelist():
+        return _in_xlsx(archive.read(_xlsx_member(archive, sheet)))
+    if "content.xml" in archive.namelist():
+        return _in_ods(archive.read("content.xml"), sheet)
+    return Unreported(complete=False)
+
+
+def _in_xls(raw: bytes, name: str) -> Unreported:
+    sheet = xlrd.open_workbook(file_contents=raw, logfile=io.StringIO(), on_demand=True).sheet_by_name(name)
+    places = [
+        (i, j)
+        for i in range(sheet.nrows)
+        for j, kind in enumerate(sheet.row_types(i))
+        if kind == xlrd.XL_CELL_ERROR
+    ]
+    return Unreported({place: xlrd.error_text_from_code[sheet.cell_value(*place)] for place in places})
 
 
 def _xlsx_member(archive: zipfile.ZipFile, sheet: str) -> str:

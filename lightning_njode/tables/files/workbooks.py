@@ -12,9 +12,10 @@ from zipfile import BadZipFile
 import numpy as np
 import pandas as pd
 from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook
+from xlrd import XLRDError
 
 from lightning_njode.core import InputError, require
-from lightning_njode.tables.cells import TEXT, Cells, fractions_in, is_text, listing, normal
+from lightning_njode.tables.cells import TEXT, Cells, fractions_in, is_text, listing, normal, require_rows
 from lightning_njode.tables.files.headers import TITLE_ROWS, Expected, header_names, under_header
 from lightning_njode.tables.files.sheet_xml import Place, unreported
 from lightning_njode.tables.files.skipping import Skipping
@@ -37,7 +38,7 @@ def from_workbook(
         if content.height:
             candidates = enumerate(_top(content, skipping))
             headers[name] = max(candidates, key=lambda numbered: expected.fit(numbered[1]), default=(0, []))
-    require(headers, f"{source} is empty.")
+    require_rows(headers, source)
     fitting = [name for name, (_, row) in headers.items() if not expected.lacking(expected.names(row))]
     require(len(fitting) < 2, f"{source} has several sheets with these columns: {listing(fitting)}. {cure}")
     name = fitting[0] if fitting else max(headers, key=lambda name: expected.fit(headers[name][1]))
@@ -46,14 +47,14 @@ def from_workbook(
     rows = sheets[name].to_python(skip_empty_area=False)
     try:
         hidden = unreported(raw, name)
-    except (ParseError, BadZipFile, LookupError, ValueError, StopIteration) as error:
+    except (ParseError, BadZipFile, LookupError, ValueError, StopIteration, XLRDError) as error:
         raise InputError(f"{source} cannot be read ({error}). Save it again.") from error
     _put_errors(rows, hidden.errors, source)
     left_out = skipping.among(rows, source) if skipping else {}
     copies = _fill_merged(rows, sheets[name].merged_cell_ranges or hidden.merged, skipped)
     for number in left_out:
         rows[int(number) - 1] = [""] * len(rows[0])
-    require(rows[skipped + 1 :], f"{source} has no rows of data.")
+    require_rows(rows[skipped + 1 :], source)
     top = [list(map(_text, row)) for row in rows[: skipped + 1]]
     columns = list(zip(*rows[skipped + 1 :], strict=True))
     body = pd.DataFrame(dict(enumerate(map(_column, columns))))
@@ -63,6 +64,7 @@ def from_workbook(
         typed={titles[i]: _typed(column) for i, column in enumerate(columns) if is_text(body[i])},
         merged={titles[i]: numbers for i, numbers in copies.items()},
         skipped=left_out,
+        errors_hidden=not hidden.complete,
     )
 
 

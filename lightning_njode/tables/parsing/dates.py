@@ -114,3 +114,24 @@ def _year_first(text: pd.Series, day_first: bool | None, refuse: Refusal) -> tup
     )
     iso = parts[0] + "-" + parts[1].str.zfill(2) + "-" + parts[2].str.zfill(2) + " " + clock
     return iso.str.strip().where(numeric, text), day_first
+
+
+def day_order(text: pd.Series) -> tuple[bool | None, bool] | None:
+    """Whether the day comes first in dates such as 03/04/2024, and whether some day above 12 shows it.
+
+    If none does, the order is that in which the dates lie closer together, if either. None if the order cannot matter.
+    """
+    found = (
+        text.drop_duplicates()
+        .astype(object)
+        .str.extract(r"^(\d\d?)([./-]) ?(\d\d?)[./-] ?(\d{2,4})\b")
+        .dropna()
+    )
+    first, second, year = (found[i].to_numpy(int) for i in (0, 2, 3))
+    days, months = (first > 12).sum(), (second > 12).sum()
+    if days or months:
+        return bool(days >= months), True
+    if (found[1] == ".").all() or (first == second).all():  # dates with dots put the day first everywhere
+        return None
+    spans = [np.ptp(372 * year + 31 * month + day) for day, month in ((first, second), (second, first))]
+    return (None if spans[0] == spans[1] else bool(spans[0] < spans[1])), False

@@ -5,7 +5,9 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
-from lightning_njode.tables.cells import Cells, frame_of, is_text, taken
+from lightning_njode.tables.cells import Cells, frame_of, is_text, may_contain, taken
+
+WHOLE_WITH_FRACTION = r"^(0|-?[1-9][0-9]*)\.0$"
 
 
 def read_names(column: pd.Series) -> tuple[np.ndarray, list[str]]:
@@ -43,8 +45,9 @@ def read_ids(cells: Cells, names: list[str]) -> tuple[np.ndarray, pd.DataFrame, 
     """Each row's series, each series' id cells as they were given, and the same as comparable text."""
     series = np.zeros(len(cells), np.int64)
     columns: list[tuple[np.ndarray, list[str]]] = []
+    spelt_ids = {name: _without_zero_fraction(cells[name]) for name in names}
     for name in names:
-        codes, distinct = read_names(cells[name])
+        codes, distinct = read_names(spelt_ids[name])
         cells.refuse(name, codes < 0, "the id is empty. Fill it in, or remove the row.")
         if is_text(cells[name]) and any(own.startswith(("#", "=", "Err:")) for own in distinct):
             cells.refuse_errors(name)
@@ -53,10 +56,17 @@ def read_ids(cells: Cells, names: list[str]) -> tuple[np.ndarray, pd.DataFrame, 
     ends = np.append(_run_starts(series)[1:], len(series)) - 1
     rows = np.zeros(series[ends].max() + 1, np.int64)
     rows[series[ends]] = ends
-    given = {name: taken(cells[name], rows) for name in names}
+    given = {name: taken(spelt_ids[name], rows) for name in names}
     given |= {name: pd.Series(given[name]).astype(str) for name in names if is_text(cells[name])}
     spelt = [np.array(distinct, object)[codes[rows]] for codes, distinct in columns]
     return series, frame_of(given, len(rows)), list(zip(*spelt, strict=True)) or [()]
+
+
+def _without_zero_fraction(ids: pd.Series) -> pd.Series:
+    """pandas writes the id 101 as 101.0 in any file in which the column once had an empty cell."""
+    if not (is_text(ids) and may_contain(ids, ".")):
+        return ids
+    return ids.str.replace(WHOLE_WITH_FRACTION, r"\1", regex=True)
 
 
 def level_of(value: object, levels: list[str]) -> str | None:

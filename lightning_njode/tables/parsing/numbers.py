@@ -58,7 +58,11 @@ class Numbers:
             *(code.strip().lower() for code in missing if not len(numeric_codes([code]))),
         ]
         self._signs_checked: set[str] = set()
-        self.decimal = decimal or self._detect_decimal([name for name in columns if is_text(cells[name])])
+        self.decimal = (
+            decimal
+            or cells.decimal
+            or self._detect_decimal([name for name in columns if is_text(cells[name])])
+        )
 
     def __call__(
         self, name: str, rows: np.ndarray | None = None, role_cure: str = "", measured: bool = False
@@ -135,12 +139,9 @@ class Numbers:
 
     def _bare(self, name: str, text: pd.Series) -> pd.Series:
         """Without currency signs, and with the file's decimal mark in the cells that the source held as numbers."""
-        if self.decimal == "," and (typed := self._typed(name, text)).any():
+        if self.decimal == "," and (typed := _typed(self.cells, name, text)).any():
             text = text.mask(typed, text.str.replace(".", ",", regex=False))
         return without_signs(text)
-
-    def _typed(self, name: str, text: pd.Series) -> np.ndarray:
-        return text.isin(self.cells.typed.get(self.cells.require(name), ())).to_numpy(bool)
 
     def _warn_of_mixed_signs(self, name: str, numbers: pd.Series) -> None:
         if name not in self._signs_checked and len(signs := signs_in(numbers)) > 1:
@@ -198,21 +199,30 @@ class Numbers:
         """The mark that more cells can only be read with. 1,234 and 1.234 decide nothing."""
         if self.cells.separator != ";" and not any(may_contain(self.cells[n], ",") for n in names):
             return "."
-        votes, doubtful = dict.fromkeys(".,", 0), None
-        for name in names:
-            column = self.cells[name]
-            column = without_signs(column.mask(self._typed(name, column), ""))
-            for mark, other in (".,", ",."):
-                marked = spells(column, rf"{_SIGN}[0-9{other}{_SPACERS}]*[{mark}][0-9]+(?:[eE][+-]?[0-9]+)?")
-                either = spells(column, _grouped(re.escape(mark)))
-                votes[mark] += int((marked & ~either).sum())
-                if doubtful is None and (marked & either).any():
-                    doubtful = name, marked & either
+        votes, doubtful = decimal_votes(self.cells, names)
         if doubtful is not None and not any(votes.values()):
             self.cells.fail(
                 *doubtful, "{} could hold decimals or thousands. Set format.decimal to '.' or ','."
             )
         return max(votes, key=votes.__getitem__)
+
+
+def decimal_votes(cells: Cells, names: list[str]) -> tuple[dict[str, int], tuple[str, np.ndarray] | None]:
+    """How many cells can only be read with each decimal mark, and the first column's that could be with either."""
+    votes, doubtful = dict.fromkeys(".,", 0), None
+    for name in names:
+        column = without_signs(cells[name].mask(_typed(cells, name, cells[name]), ""))
+        for mark, other in (".,", ",."):
+            marked = spells(column, rf"{_SIGN}[0-9{other}{_SPACERS}]*[{mark}][0-9]+(?:[eE][+-]?[0-9]+)?")
+            either = spells(column, _grouped(re.escape(mark)))
+            votes[mark] += int((marked & ~either).sum())
+            if doubtful is None and (marked & either).any():
+                doubtful = name, marked & either
+    return votes, doubtful
+
+
+def _typed(cells: Cells, name: str, text: pd.Series) -> np.ndarray:
+    return text.isin(cells.typed.get(cells.require(name), ())).to_numpy(bool)
 
 
 def _cast(text: pd.Series, given: np.ndarray) -> np.ndarray:

@@ -1,7 +1,9 @@
 """Cells as times: numbers as they are, dates as seconds since 1970, and clock times as hours."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -12,6 +14,7 @@ from lightning_njode.core import InputError
 from lightning_njode.tables.cells import Cells, as_text, blank, is_text, normal, spells
 from lightning_njode.tables.clock import HOUR, Clock, in_seconds, zone_name
 from lightning_njode.tables.layout import Format
+from lightning_njode.tables.parsing.clock_changes import in_utc
 from lightning_njode.tables.parsing.dates import Dates, plain_iso, read_dates
 from lightning_njode.tables.parsing.numbers import Numbers
 from lightning_njode.tables.parsing.periods import as_packed, patterns_that_fit
@@ -19,6 +22,8 @@ from lightning_njode.tables.parsing.serials import SERIAL_FORMATS, UNIX, serial_
 
 CLOCK_TIME = r"\d+:[0-5]\d(?::[0-5]\d(?:\.\d+)?)?"
 _FINE = r"^(?:.*(?::\d\d|\d{10})[.,]\d{6}(\d{1,3}).*|\d{16}(\d{3}))$"
+# A start and an end, of which the first at least is a whole date. The start stands for the period.
+_PERIOD = r"^(\d{1,4}[./-]\d\d?[./-]\d{1,4}(?:[T ][\d:]+(?:Z|[+-]\d\d:?\d\d)?)?)(?: +(?:\W|to) +|/)\d.*$"
 _TIMEDELTA = r"-?\d+ days?(?:,? \+?\d+:\d\d:[\d.]+)?"
 _PART_NAMES = {
     "%Y": "year|yr|yyyy|jahr|annee|année|año|anno",
@@ -35,20 +40,29 @@ _PART_NAMES = {
 
 
 def read_times(
-    cells: Cells, names: list[str], numbers: Numbers, spelling: Format, like: Clock | None = None
+    cells: Cells,
+    names: list[str],
+    numbers: Numbers,
+    spelling: Format,
+    like: Clock | None = None,
+    apart: Sequence[str] = (),
 ) -> tuple[np.ndarray, Clock]:
-    """`like` is the clock of the table that this one goes with. It settles what this one leaves open."""
+    """`like` is the clock of the table that this one goes with. It settles what this one leaves open.
+
+    `apart` are the columns that tell rows of one time apart, such as the id.
+    """
+    on_clock = partial(_on_clock, cells, names, apart, spelling, like)
     for name in names:
         cells.refuse(name, blank(cells[name]), "the time is empty. Fill it in, or remove the row.")
     column, pattern, single = cells[names[0]], spelling.time_format, len(names) == 1
     if single and (column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)):
-        return _on_clock(cells, names[0], *_typed_dates(column), spelling, like)
+        return on_clock(*_typed_dates(column))
     if pattern in SERIAL_FORMATS:
         if single and (dates := _serial_dates(cells, names[0], numbers, spelling, like)):
-            return _on_clock(cells, names[0], dates, None, spelling, like)
+            return on_clock(dates, None)
         pattern, spelling = None, replace(spelling, time_format=None)  # such as a forecast's own dates
     if single and pattern is None and is_text(column) and (dates := plain_iso(column)):
-        return _on_clock(cells, names[0], dates, None, spelling, like)
+        return on_clock(dates, None)
     if (elapsed := _elapsed(cells, names, pattern)) is not None:
         unit = (like and like.unit) or (HOUR if elapsed[1] is None else 1.0)
         return elapsed[0] / unit, Clock(unit=unit, dtype=elapsed[1])
@@ -59,7 +73,7 @@ def read_times(
             return _numbers(
                 cells, names[0], values, ask=pattern is None and (like is None or like.dates), like=like
             )
-    return _on_clock(cells, names[0], _spelt_dates(cells, names, spelling), None, spelling, like)
+    return on_clock(_spelt_dates(cells, names, spelling), None)
 
 
 def clock_seconds(text: pd.Series) -> np.ndarray:
@@ -155,6 +169,8 @@ def _spelt_dates(cells: Cells, names: list[str], spelling: Format) -> Dates:
     if len(names) == 1:
         codes, distinct = pd.factorize(cells[names[0]])
         text = as_text(pd.Series(distinct))
+        if spells(text.head(1), _PERIOD)[0]:
+            text = text.str.replace(_PERIOD, r"\1", regex=True)
         if pattern and re.fullmatch(r"(%\w)+(\.%\w)?", pattern) and spells(text, r"\d+(?:\.\d+)?").all():
             text = as_packed(text.astype(float).to_numpy(), pattern)
     else:
@@ -173,7 +189,9 @@ def _spelt_dates(cells: Cells, names: list[str], spelling: Format) -> Dates:
             np.ones(len(text), bool),
             f"{{}} could be a quarter or a month. Set format.time_format to {options}.",
         )
-    dates = read_dates(text, pattern, spelling.day_first, refuse)
+    dates = read_dates(
+        text, pattern, cells.day_first if spelling.day_first is None else spelling.day_first, refuse
+    )
     cure = "Correct it, or set format.time_format to its pattern, such as '%d.%m.%Y %H:%M' or %b-%y."
     if len(names) == 2 and not pattern and spells(text, r"\d{4} \d{1,3}").all():
         cure = (
@@ -219,7 +237,13 @@ def _digits(column: pd.Series) -> pd.Series:
 
 
 def _on_clock(
-    cells: Cells, name: str, dates: Dates, dtype: Any, spelling: Format, like: Clock | None
+    cells: Cells,
+    names: list[str],
+    apart: Sequence[str],
+    spelling: Format,
+    like: Clock | None,
+    dates: Dates,
+    dtype: Any,
 ) -> tuple[np.ndarray, Clock]:
     """Stamps without an offset are in `format.time_zone`, or else in the zone of the table that they go with."""
     if spelling.time_zone is not None:
@@ -229,11 +253,10 @@ def _on_clock(
             raise InputError(
                 f"format.time_zone {spelling.time_zone!r} is unknown. Use a name like Europe/Zurich."
             ) from None
-    stamps, zoned = dates.stamps, dates.zoned
+    name, stamps, zoned = names[0], dates.stamps, dates.zoned
     local = spelling.time_zone or (like.zone if like and like.zone != "UTC" else None)
     if local and not zoned.all():
-        placed = pd.DatetimeIndex(stamps).tz_localize(local, ambiguous="NaT", nonexistent="NaT")
-        stamps = np.where(zoned, stamps, placed.tz_convert(None).to_numpy())
+        stamps = np.where(zoned, stamps, in_utc(stamps, local, cells, names, apart))
         cure = "Add its offset, such as +01:00. If these clocks never change, set format.time_zone to UTC."
         cells.refuse(name, np.isnat(stamps), f"{{}} falls in a change of the clocks. {cure}")
     elif zoned.any():

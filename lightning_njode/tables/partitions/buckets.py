@@ -47,7 +47,7 @@ class Buckets:
 
     def _pieces(self, bucket: int) -> list[pa.Table]:
         """They have every column, though only some of the files may."""
-        pieces = [self._folder.schema.empty_table()]
+        pieces = [self._folder.columns.schema.empty_table()]
         for offset, length in self._extents[bucket]:
             self._scratch.seek(offset)
             pieces.append(pa.ipc.open_stream(self._scratch.read(length)).read_all())
@@ -56,7 +56,7 @@ class Buckets:
     def _deal(self, pieces: list[pa.Table]) -> None:
         if not pieces:
             return
-        table, folder = pa.concat_tables(pieces, promote_options="permissive"), self._folder
+        table, folder = self._folder.columns.joined(pieces), self._folder
         buckets = bucket_of(table, folder.layout.id_column, self.count, folder.source)
         small = buckets.astype(np.min_scalar_type(self.count))  # which NumPy sorts in linear time
         table, sizes = table.take(small.argsort(kind="stable")), np.bincount(buckets, minlength=self.count)

@@ -1,99 +1,115 @@
-"""A folder or a pattern of Parquet or CSV files, on this machine or at a URL."""
+"""A folder or a pattern of files, on this machine or at a URL."""
 
+import logging
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import csv
 from tqdm.auto import tqdm
 
 from lightning_njode.core import InputError, files, require
-from lightning_njode.tables.cells import among, may_contain
-from lightning_njode.tables.files.delimited import find_header
-from lightning_njode.tables.files.headers import Expected
+from lightning_njode.tables.cells import NoRows, among, listing, may_contain
+from lightning_njode.tables.files.opening import Kind, stored_kind
 from lightning_njode.tables.files.parts import NUMBER, Part, row_numbers
-from lightning_njode.tables.files.rows import without_labels
-from lightning_njode.tables.files.skipping import Skipping
-from lightning_njode.tables.files.sources import from_file
+from lightning_njode.tables.files.sources import Reading, read_in_pieces, with_instants
 from lightning_njode.tables.layout import Layout
-from lightning_njode.tables.partitions.paths import TEXT_FILE, files_under, partition_keys
+from lightning_njode.tables.partitions.agreement import Columns, Spellings
+from lightning_njode.tables.partitions.paths import files_under, partition_keys
 
-PIECE_CELLS = 2_000_000  # that are read at once
-WHOLE_TEXT_BYTES = (
-    64_000_000  # up to this size a text file is read whole, with all that a single file may hold
-)
-_PACKING = 8  # how many times larger a compressed text file is taken to be
+log = logging.getLogger(__name__)
+
+PIECE_CELLS = 2_000_000  # of Parquet, that are read at once
+_PACKING = 8  # how many times larger a compressed file is taken to be
 _BYTES_PER_CELL = 6  # of text
-_HEAD_BYTES = 1_000_000
-_CODECS = {"gz": "gzip", "bz2": "bz2", "zst": "zstd"}
 
 
 class Folder:
-    """Its files are read in the order of their names. A folder such as `shop=7` gives its files that column."""
+    """Its files are read in the order of their names. A folder such as `shop=7` gives its files that column.
 
-    def __init__(self, location: files.Location, layout: Layout) -> None:
-        self.source, self.layout = str(location), layout
+    Args:
+        every_column: Keep those that have no role too.
+    """
+
+    def __init__(self, location: files.Location, layout: Layout, every_column: bool = False) -> None:
+        self.source, self.layout, self._every_column = str(location), layout, every_column
         self._system, path = files.file_system(location)
         self._root, self._sizes = files_under(self._system, path.rstrip("/"), self.source)
         self._paths = list(self._sizes)
         self.origins = [path.removeprefix(f"{self._root}/") for path in self._paths]
-        self._keys = partition_keys(self.origins)
-        self.spelling: dict[str, Any] = {}
-        # Of the pieces so far: their columns, and whether their text holds the likes of <0.05.
-        self.schema, self.has_limits = pa.schema([]), False
+        self._keys, self._kinds = partition_keys(self.origins), dict[int, Kind]()
+        # Of the pieces so far. `has_limits` says whether their text holds the likes of <0.05.
+        self.columns, self.spellings, self.has_limits = Columns(layout), Spellings(layout), False
+
+    def name_of(self, origin: int) -> str:
+        return f"{self.origins[origin]} in {self.source}"
 
     def cell_count(self) -> int:
-        """Of the columns that are used. It is an estimate for text."""
+        """Of the columns that are used. For any file but Parquet it is an estimate."""
         count = 0
-        for path, size in self._sizes.items():
-            if text := TEXT_FILE.fullmatch(path):
-                count += size * (_PACKING if text["packed"] else 1) // _BYTES_PER_CELL
-            else:
+        for origin, (path, size) in enumerate(self._sizes.items()):
+            if self._kind(origin) == "Parquet":
                 fragment = self._fragment(path)
-                width = len(
-                    used_columns(self.layout, [*fragment.physical_schema.names, *self._keys.column_names])
-                )
-                count += fragment.metadata.num_rows * width
+                count += fragment.metadata.num_rows * len(self._used(fragment.physical_schema.names))
+            else:
+                count += size * (1 if self._kind(origin) == "text" else _PACKING) // _BYTES_PER_CELL
         return count
 
     def pieces(self, rank: int = 0, ranks: int = 1) -> Iterator[pa.Table]:
         """The rows of every `ranks`-th file, with the column `NUMBER`."""
-        own = range(rank, len(self._paths), ranks)
+        own, empty = range(rank, len(self._paths), ranks), []
         with progress(
             f"Reading {self.source}", sum(self._sizes[self._paths[i]] for i in own), "B", rank
         ) as bar:
             for origin in own:
-                path = self._paths[origin]
-                name = f"{self.origins[origin]} in {self.source}"
+                path, name, count = self._paths[origin], self.name_of(origin), 0
                 try:
                     for piece, rows in (
-                        self._text(path, name) if TEXT_FILE.fullmatch(path) else self._parquet(path)
+                        self._parquet(path) if self._kind(origin) == "Parquet" else self._other(origin)
                     ):
-                        yield self._completed(piece, rows, origin, name)
-                except (pa.ArrowException, OSError, UnicodeError, LookupError) as error:
-                    raise InputError(
-                        f"{name} cannot be read ({error}). Export it again. A large text file must have rows of "
-                        "equal length, in UTF-8 or in format.encoding."
-                    ) from error
+                        count += len(rows)
+                        yield self._completed(piece, rows, origin)
+                except (pa.ArrowException, OSError, UnicodeError) as error:
+                    raise InputError(f"{name} cannot be read ({error}). Export it again.") from error
+                if not count:
+                    empty.append(self.origins[origin])
                 bar.update(self._sizes[path])
+        if empty:
+            log.warning(f"{self.source}: these files have no rows: {listing(empty, 5)}.")
 
     def part(self, pieces: Iterable[pa.Table]) -> Part | None:
-        """None if there are no rows."""
+        """Once all files have been read. None if there are no rows."""
         pieces = list(pieces)
         if not any(map(len, pieces)):
             return None
-        table = pa.concat_tables(pieces, promote_options="permissive")
-        return Part(table.to_pandas(date_as_object=False), self.source, self.origins, **self.spelling)
+        frame = self.columns.joined(pieces).to_pandas(date_as_object=False)
+        return Part(frame, self.source, self.origins, self._spelling)
 
     def whole(self) -> Part:
         """With its rows counted from 0 through all the files, as a DataFrame's are."""
-        part = self.part(self.pieces())
-        require(part, f"{self.source} has no rows of data.")
-        assert part is not None
+        if (part := self.part(self.pieces())) is None:
+            raise NoRows(f"{self.source} has no rows of data.")
         return replace(part, frame=part.frame.assign(**{NUMBER: np.arange(len(part.frame))}), origins=())
+
+    @cached_property
+    def _spelling(self) -> dict[str, Any]:
+        return self.spellings.settled(self.columns.numbers_as_text)
+
+    def _kind(self, origin: int) -> Kind:
+        if origin not in self._kinds:
+            self._kinds[origin] = stored_kind(self._location(origin), self.name_of(origin))
+        return self._kinds[origin]
+
+    def _location(self, origin: int) -> str:
+        path = self._paths[origin]
+        return path if "file" in self._system.protocol else self._system.unstrip_protocol(path)
+
+    def _used(self, names: list[str]) -> list[str]:
+        layout = replace(self.layout, value_columns=[]) if self._every_column else self.layout
+        return used_columns(layout, list(dict.fromkeys([*names, *self._keys.column_names])))
 
     def _fragment(self, path: str) -> Any:
         from pyarrow import dataset, fs  # they are slow to import, and few tables need them
@@ -115,80 +131,44 @@ class Folder:
         return fragment
 
     def _parquet(self, path: str) -> Iterator[tuple[pa.Table, np.ndarray]]:
-        fragment, done = self._fragment(path), 0
-        names = used_columns(self.layout, [*fragment.physical_schema.names, *self._keys.column_names])
-        names = [name for name in fragment.physical_schema.names if name in names]
+        """The one kind of file that can be read a few columns and rows at a time."""
+        fragment, done, zone = self._fragment(path), 0, self.layout.local_zone
+        used = self._used(fragment.physical_schema.names)
+        names = [name for name in fragment.physical_schema.names if name in used]
         options = {"batch_size": max(PIECE_CELLS // max(len(names), 1), 1), "use_threads": False}
         for group in fragment.split_by_row_group():  # one at a time, as a scanner reads far ahead
             for batch in group.to_batches(columns=names, **options):
-                yield pa.table(batch), done + np.arange(len(batch))
+                yield (
+                    with_instants(pa.table(batch), fragment.metadata.schema, zone),
+                    done + np.arange(len(batch)),
+                )
                 done += len(batch)
 
-    def _text(self, path: str, name: str) -> Iterator[tuple[pa.Table, np.ndarray]]:
-        layout, spelling, match = self.layout, self.layout.format, TEXT_FILE.fullmatch(path)
-        codec = _CODECS.get(str(match and match["packed"]).lower())
-        expected = self._expected(self._keys.column_names)
-        if self._sizes[path] * (_PACKING if codec else 1) <= WHOLE_TEXT_BYTES:
-            skipping = Skipping(spelling.skip_rows, layout.skipped_rows)
-            try:
-                with files.local_copy(self._system.unstrip_protocol(path)) as local:
-                    cells = from_file(local, name, expected, spelling.encoding, skipping=skipping)
-            except InputError as error:
-                if str(error).endswith((" has no rows of data.", " is empty.")):  # as for a day without rows
-                    return
-                raise
-            cells = without_labels(cells, expected.time)
-            self.spelling = {"separator": cells.separator, "skipped": cells.skipped}
-            yield pa.Table.from_pandas(cells.frame, preserve_index=False), cells.frame.index.to_numpy()
-            return
-        encoding = spelling.encoding or "utf8"
-        with self._system.open(path) as raw:
-            head = pa.input_stream(raw, compression=codec).read(_HEAD_BYTES)
-        header = find_header(head.decode(encoding, "ignore").lstrip("\ufeff").encode(), expected, name)
-        self.spelling, done = {"separator": header.separator}, header.skipped + 2
-        reading = {
-            "encoding": encoding,
-            "use_threads": False,
-            "block_size": PIECE_CELLS * _BYTES_PER_CELL // 4,
-        }
-        with self._system.open(path) as raw:
-            for batch in csv.open_csv(
-                pa.input_stream(raw, compression=codec),
-                csv.ReadOptions(column_names=header.names, skip_rows=header.skipped + 1, **reading),
-                csv.ParseOptions(
-                    delimiter=header.separator, newlines_in_values=True, ignore_empty_lines=False
-                ),
-                csv.ConvertOptions(column_types=dict.fromkeys(header.names, pa.large_string())),
-            ):
-                yield pa.table(batch), done + np.arange(len(batch))
-                done += len(batch)
+    def _other(self, origin: int) -> Iterator[tuple[pa.Table, np.ndarray]]:
+        reading = Reading.of(self.layout, "table", given=self._keys.column_names)
+        for cells in read_in_pieces(self._location(origin), self.name_of(origin), reading):
+            used = self._used(cells.headers)
+            cells = cells.unmerged(self.layout.summed_columns)
+            frame = cells.frame.loc[:, [name in used for name in cells.headers]]
+            require(frame.columns.is_unique, f"{cells.source} has two columns of one name. Rename one.")
+            Reading.of(self.layout, "table").expected.check(
+                [*cells.headers, *self._keys.column_names], cells.source
+            )
+            self.spellings.add(replace(cells, frame=frame))
+            yield pa.Table.from_pandas(frame, preserve_index=False), frame.index.to_numpy()
 
-    def _completed(self, piece: pa.Table, rows: np.ndarray, origin: int, name: str) -> pa.Table:
+    def _completed(self, piece: pa.Table, rows: np.ndarray, origin: int) -> pa.Table:
         """With its folders' keys and `NUMBER`, and with only the columns that are used."""
-        columns = dict(zip(piece.column_names, piece.columns, strict=True))
+        name, columns = self.name_of(origin), dict(zip(piece.column_names, piece.columns, strict=True))
         require(len(columns) == piece.num_columns, f"{name} has two columns of one name. Rename one.")
         for key in self._keys.column_names:
             if not among(key, columns):
                 columns[key] = pa.repeat(self._keys[key][origin], len(rows))
-        self._expected([]).check(list(columns), name)
-        columns = {own: _plain(columns[own]) for own in used_columns(self.layout, list(columns))}
+        Reading.of(self.layout, "table").expected.check(list(columns), name)
+        columns = {own: _plain(columns[own]) for own in self._used(list(columns)) if own in columns}
         texts = (column for column in columns.values() if column.type in (pa.string(), pa.large_string()))
         self.has_limits = self.has_limits or any(may_contain(text, "<>≤≥") for text in texts)
-        piece = pa.table(columns | {NUMBER: row_numbers(origin, rows)})
-        try:
-            self.schema = pa.unify_schemas([self.schema, piece.schema], promote_options="permissive")
-        except pa.ArrowException as error:
-            raise InputError(
-                f"{name} differs from the files before it ({error}). Export all alike."
-            ) from None
-        return piece
-
-    def _expected(self, but: list[str]) -> Expected:
-        layout = self.layout
-        keys, time = (
-            [name for name in own if not among(name, but)] for own in (layout.id_column, layout.time_column)
-        )
-        return Expected(keys, time, _named(layout))
+        return self.columns.add(pa.table(columns | {NUMBER: row_numbers(origin, rows)}), name)
 
 
 def used_columns(layout: Layout, names: list[str]) -> list[str]:
@@ -197,12 +177,9 @@ def used_columns(layout: Layout, names: list[str]) -> list[str]:
     timed = all(among(name, names) for name in layout.time_column)
     if layout.nonmem is not False or not layout.value_columns or not timed:
         return names
-    return [name for name in names if among(name, [*layout.id_column, *layout.time_column, *_named(layout)])]
-
-
-def _named(layout: Layout) -> list[str]:
-    named = [*layout.value_columns, *layout.other_columns, *layout.outcome_columns]
-    return [*named, *filter(None, [layout.variable_column])]
+    return [
+        name for name in names if among(name, [*layout.id_column, *layout.time_column, *layout.named_columns])
+    ]
 
 
 def progress(task: str, total: int, unit: str, rank: int = 0) -> tqdm:

@@ -8,7 +8,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lightning_njode.tables.cells import as_text, no_column, normal
+from lightning_njode.tables.cells import as_text, header_of, no_column
+from lightning_njode.tables.parsing.names import WHOLE_WITH_FRACTION
 
 _WHOLE = r"^-?[0-9]{1,18}$"
 
@@ -18,7 +19,7 @@ def id_hashes(rows: pa.Table | pd.DataFrame, columns: Sequence[str], source: str
     headers = rows.column_names if isinstance(rows, pa.Table) else list(rows)
     hashes = np.zeros(len(rows), np.uint64)
     for name in columns:
-        header = next((own for own in headers if normal(own) == normal(name)), None)
+        header = header_of(name, headers, source)
         if header is None:
             raise no_column(source, name, headers)
         hashes = pd.util.hash_array(hashes ^ _codes(rows[header]))
@@ -37,7 +38,9 @@ def _codes(column: Any) -> np.ndarray:
         return _codes(column.to_pandas())
     encoded = pa.chunked_array(column if isinstance(column, pa.ChunkedArray) else [column]).fill_null("")
     encoded = encoded.combine_chunks().dictionary_encode()
-    names = pc.utf8_trim_whitespace(encoded.dictionary)
+    names = pc.replace_substring_regex(
+        pc.utf8_trim_whitespace(encoded.dictionary), WHOLE_WITH_FRACTION, r"\1"
+    )
     if not pc.all(pc.string_is_ascii(names)).as_py():
         names = pc.utf8_normalize(names, "NFKD")
     whole = np.asarray(pc.match_substring_regex(names, _WHOLE))

@@ -15,8 +15,9 @@ from torch import distributed
 from lightning_njode.core import require
 from lightning_njode.tables.cells import among
 from lightning_njode.tables.columns.variables import MOST_LEVELS
-from lightning_njode.tables.files.parts import NUMBER, Part
+from lightning_njode.tables.files.parts import NUMBER, Part, origin_of
 from lightning_njode.tables.layout import Layout
+from lightning_njode.tables.partitions.agreement import Columns, Spellings
 from lightning_njode.tables.partitions.folders import Folder
 from lightning_njode.tables.partitions.hashing import id_hashes
 from lightning_njode.tables.partitions.paths import is_folder
@@ -92,25 +93,32 @@ def _sampled_together(folder: Folder) -> _Sample:
     """A rank that fails says so to the others, which would otherwise wait for it."""
     outcome: Any
     try:
-        outcome = _sampled(folder, distributed.get_rank(), distributed.get_world_size()), folder.spelling
+        outcome = _sampled(folder, distributed.get_rank(), distributed.get_world_size()), folder.spellings
     except ValueError as error:
         outcome = error
-    sample = _Sample()
+    sample, spellings = _Sample(), Spellings(folder.layout)
+    folder.columns = Columns(folder.layout)  # each rank goes through all shares in the same order
     for rank in range(distributed.get_world_size()):  # in turns, so that memory does not grow with the ranks
         message = [outcome]
         distributed.broadcast_object_list(message, rank)
         if isinstance(message[0], Exception):
             raise message[0]
-        share, spelling = message[0]
-        folder.spelling = spelling or folder.spelling
-        pieces, sample.pieces = sample.pieces + share.pieces, []
+        share, shown = message[0]
+        spellings.merge(shown)
+        pieces, sample.pieces = sample.pieces + [_agreeing(piece, folder) for piece in share.pieces], []
         sample.limit, sample.seen = min(sample.limit, share.limit), sample.seen + share.seen
         for piece in pieces:
             sample.add(piece)
         for name, rows in share.examples.items():
             sample.examples[name] = rows | sample.examples.get(name, {})
         sample.trim()
+    folder.spellings = spellings
     return sample
+
+
+def _agreeing(piece: pa.Table, folder: Folder) -> pa.Table:
+    name = folder.name_of(origin_of(piece[NUMBER][0].as_py())) if len(piece) else folder.source
+    return folder.columns.add(piece.drop_columns(_HASH), name).append_column(_HASH, piece[_HASH])
 
 
 def _note_categories(sample: _Sample, piece: pa.Table, layout: Layout) -> None:

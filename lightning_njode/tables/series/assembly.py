@@ -50,7 +50,8 @@ def assemble(
         zone=clock.zone,
         unit=clock.unit,
         format=_for_later_tables(layout, clock),
-        rhythm=totals and totals.rhythm,
+        rhythm=totals.rhythm if totals else None,
+        shared_stamps=totals.shared_stamps if totals else layout.shared_stamps,
         skipped_rows=dict(variables.cells.skipped) if isinstance(layout.format.skip_rows, list) else {},
     )
     return Table(

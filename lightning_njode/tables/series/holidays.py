@@ -1,6 +1,8 @@
 """Public holidays as known inputs: one for any holiday, and one for each holiday that training met."""
 
+import logging
 import re
+import warnings
 from collections import Counter
 from dataclasses import replace
 from datetime import date
@@ -9,6 +11,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from lightning_njode.core import InputError, require
 from lightning_njode.tables.cells import listing
@@ -16,7 +19,10 @@ from lightning_njode.tables.clock import Clock
 from lightning_njode.tables.layout import Layout
 from lightning_njode.tables.parsing.spans import Span
 
+log = logging.getLogger(__name__)
+
 _MOST_NAMED = 40
+_LAST_DAYS = 3  # of a month, among which its last working day lies
 # The spans that a row may stand for, with their shortest and longest lengths in days.
 _SPANS = {"1w": (7, 7), "2w": (14, 14), "1mo": (28, 31), "1q": (89, 92)}
 
@@ -28,8 +34,14 @@ def with_holidays_settled(layout: Layout, clock: Clock, times: np.ndarray) -> La
         "holidays needs dates, but the times are numbers. Set format.time_format, or leave it out.",
     )
     days = np.unique(clock.to_wall(np.unique(times)).astype("M8[D]"))
-    layout = replace(layout, holiday_span=_row_span(layout, clock, days))
-    first, end = days[0].item(), _ends(layout, days[-1:])[0].item()
+    span = _row_span(layout, clock, days)
+    layout = replace(layout, holiday_span=span, holiday_span_ends=_end_their_spans(layout, clock, span, days))
+    if span != "1d":
+        edge = "ends" if layout.holiday_span_ends else "starts"
+        log.info(f"Each row counts the holidays in the {span} that {edge} on its day.")
+    _name_regions(str(layout.holidays), days[-1].item().year)
+    starts, ends = _spans(layout, days)
+    first, end = starts[0].item(), ends[-1].item()
     met = [
         (name, day)
         for name, day in _between(str(layout.holidays), first.year, end.year)
@@ -44,8 +56,14 @@ def holidays_at(layout: Layout, clock: Clock, times: np.ndarray) -> dict[str, np
     if layout.holidays is None:
         return {}
     days, place = np.unique(clock.to_wall(times).astype("M8[D]"), return_inverse=True)
-    ends = _ends(layout, days)
+    days, ends = _spans(layout, days)
     found = _between(layout.holidays, days[0].item().year, ends[-1].item().year)
+    years = np.unique(days.astype("M8[Y]").astype(int) + 1970).tolist()
+    if unknown := [year for year in years if not _is_covered(layout.holidays, year)]:
+        log.warning(
+            f"holidays: the calendar of {layout.holidays} does not cover {listing(unknown, 5)}, so such days may count "
+            "as ordinary. Upgrade the package holidays, or name the days in known_columns."
+        )
 
     def covered(name: str | None) -> np.ndarray:
         own = np.unique(np.array([day for other, day in found if name in (None, other)], "M8[D]"))
@@ -60,7 +78,7 @@ def holidays_at(layout: Layout, clock: Clock, times: np.ndarray) -> dict[str, np
 
 
 def _row_span(layout: Layout, clock: Clock, days: np.ndarray) -> str:
-    """A weekly or monthly row stands for the period that starts on its day. Any other stands for its day."""
+    """A weekly or monthly row stands for its period. Any other stands for its day."""
     if layout.total_per is not None:
         span = Span.read("total_per", layout.total_per, clock)
         return layout.total_per if span.months or span.days > 1 else "1d"
@@ -69,13 +87,43 @@ def _row_span(layout: Layout, clock: Clock, days: np.ndarray) -> str:
     return next(fitting, "1d")
 
 
-def _ends(layout: Layout, days: np.ndarray) -> np.ndarray:
-    """The day after the span that starts on each of the `days`."""
+def _end_their_spans(layout: Layout, clock: Clock, span: str, days: np.ndarray) -> bool:
+    """pandas stamps a week with its last day, and a month with its first or last. Weeks that start do so on Monday."""
+    if layout.total_per is not None or span == "1d" or isinstance(clock.dtype, pd.PeriodDtype):
+        return False
+    if span.endswith("w"):
+        return not np.is_busday(days, "Mon").all()
+    return bool(((days + _LAST_DAYS).astype("M8[M]") > days.astype("M8[M]")).all())
+
+
+def _spans(layout: Layout, days: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first day that the row on each of the `days` stands for, and the day after its last."""
     span = Span.read("total_per", layout.holiday_span, Clock(dates=True))
+    months, length = days.astype("M8[M]"), int(np.ceil(span.days))
     if not span.months:
-        return days + int(np.ceil(span.days))
-    months = days.astype("M8[M]")
-    return (months + span.months).astype("M8[D]") + (days - months)
+        return (days - length + 1, days + 1) if layout.holiday_span_ends else (days, days + length)
+    if layout.holiday_span_ends:
+        return (months - span.months + 1).astype("M8[D]"), (months + 1).astype("M8[D]")
+    return days, (months + span.months).astype("M8[D]") + (days - months)
+
+
+def _name_regions(place: str, year: int) -> None:
+    """A country's own calendar has only the days that all its regions share, so Britain's lacks Easter Monday."""
+    whole = _calendar(place, year)
+    if whole.subdiv is None and (regions := [own for own in whole.subdivisions if len(own) <= 3]):
+        log.warning(
+            f"holidays: {place} has only the days that hold in the whole country. For a region's too, name one of "
+            f"{listing((f'{whole.country}-{own}' for own in regions), 8)}."
+        )
+
+
+@lru_cache(maxsize=1024)
+def _is_covered(place: str, year: int) -> bool:
+    """Some calendars know only a part of a year's holidays, and say so with a warning of their own."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        calendar = _calendar(place, year)
+    return bool(calendar) and not any(own.category is UserWarning for own in caught)
 
 
 def _present_name(place: str, name: str, day: str) -> str:

@@ -44,7 +44,8 @@ class Keys:
         if not all(map(cells.find, columns)):
             columns = [" ".join(columns)]
         spelt_out = with_dates_spelt_out(cells, columns, layout) if layout.dosing else cells
-        times, clock = read_times(spelt_out, columns, numbers, spelling, like)
+        apart = [*layout.id_column, *filter(None, [layout.variable_column])]
+        times, clock = read_times(spelt_out, columns, numbers, spelling, like, apart)
         if layout.dosing and (days := layout.dosing.day_column) and cells.find(days):
             times = times + hours_before(numbers, days)
         if like is not None and like.dates != clock.dates:
@@ -52,7 +53,12 @@ class Keys:
             problem = f"the model was trained on {'dates' if like.dates else 'numbers'}, unlike {{}}. {cure}"
             cells.fail(columns[0], times == times[0], problem)
         series, ids, names = read_ids(cells, layout.id_column)
-        return cls(series, times, ids, names, np.arange(len(ids)), clock)
+        keys = cls(series, times, ids, names, np.arange(len(ids)), clock)
+        if not cells.facts:
+            return keys
+        return replace(
+            keys, times=np.where(cells.frame.index.isin(cells.facts), keys.starts()[series], times)
+        )
 
     def check(self, cells: Cells, layout: Layout) -> None:
         """Refuse stamps that are too close to keep apart, and warn of a doubtful zone and of ids that may be one."""

@@ -1,6 +1,8 @@
 """Each series' class, or its event and the time of that. They are kept apart from all that a model is fed."""
 
 import logging
+import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +10,7 @@ import pandas as pd
 import torch
 
 from lightning_njode.core import CENSORED, UNKNOWN, require
-from lightning_njode.tables.cells import Cells, as_text, listing, spells
+from lightning_njode.tables.cells import Cells, as_text, listing, normal, spells
 from lightning_njode.tables.layout import Layout
 from lightning_njode.tables.parsing.names import level_of, read_names
 from lightning_njode.tables.parsing.numbers import Numbers
@@ -20,6 +22,7 @@ log = logging.getLogger(__name__)
 
 _MOST_NAMES = 100
 _NO_EVENT = ("0", "false")
+_CENSORING_NAME = r"cnsr|(?:is )?cens(?:or(?:ed|ing)?)?"
 
 
 def with_outcomes(table: Table, cells: Cells, keys: Keys) -> Table:
@@ -60,24 +63,67 @@ def _events(cells: Cells, keys: Keys, layout: Layout) -> tuple[np.ndarray, list[
     codes, own = _names(cells, column, layout)
     cure = "Give each series one event, on any or all of its rows: its kind, or 0 if follow-up ended without one."
     of_series = _of_series(cells, column, keys, np.where(codes < 0, np.nan, codes), cure)
-    ends = [name for name in own if name.casefold() in _NO_EVENT]
+    ends = _without_event(own, layout)
     names = layout.outcome_names or [name for name in own if name not in ends]
+    none = layout.censored or "0"
     require(
         names,
-        f"{cells.source}: {column!r} has no event, only 0 or empty cells. Give series in which one happened.",
+        f"{cells.source}: {column!r} has no event, only {none} or empty cells. Give series in which one happened.",
     )
-    if not ends and len(names) > 1:
+    label = _positions(cells, column, codes, [none if name in ends else name for name in own], [none, *names])
+    label = label[_as_codes(of_series)]
+    if layout.outcome_names is None:
+        _check_censoring(cells.source, layout, label, names)
+    return label, names
+
+
+def _without_event(names: list[str], layout: Layout) -> list[str]:
+    codes = _NO_EVENT if layout.censored is None else (layout.censored.casefold(),)
+    return [name for name in names if name.casefold() in codes]
+
+
+def _check_censoring(source: str, layout: Layout, label: np.ndarray, names: list[str]) -> None:
+    """For a training table. Any of these would give confident risks that are wrong."""
+    column = layout.event_column
+    if layout.censored is None and re.fullmatch(_CENSORING_NAME, normal(column)):
         log.warning(
-            f"{cells.source}: {column!r} is never 0, so each of {listing(names)} is a kind of event. If one means "
-            "that follow-up ended without an event, write 0 for it."
+            f"{source}: 0 is taken to mean no event, but the name {column!r} suggests that 1 does. If so, set censored "
+            "to 1. If not, set it to 0."
         )
-    own = ["0" if name in ends else name for name in own]
-    return _positions(cells, column, codes, own, ["0", *names])[_as_codes(of_series)], names
+    if (label == CENSORED).any():
+        return
+    require(
+        layout.censored is None,
+        f"{source}: {column!r} is never {layout.censored}. Set censored to one of {listing(names)}.",
+    )
+    require(
+        not (label == UNKNOWN).any(),
+        f"{source}: every series with an outcome had an event, and {(label == UNKNOWN).sum():,} have none given. "
+        f"If those had no event, the risks would be far too high. Give each 0 in {column!r}, and the end of its "
+        f"follow-up in {layout.event_time_column!r}.",
+    )
+    if len(names) > 1:
+        log.warning(
+            f"{source}: {column!r} is never 0, so each of {listing(names)} is a kind of event. If one means that "
+            "follow-up ended without an event, name it with the option censored."
+        )
 
 
-def _event_times(cells: Cells, keys: Keys, layout: Layout, label: np.ndarray) -> np.ndarray:
-    """For each series, on the clock of the rows. NaN where its event is not known."""
-    column, event_column = str(layout.event_time_column), str(layout.event_column)
+def recorded_events(cells: Cells, keys: Keys, layout: Layout, columns: Sequence[str]) -> np.ndarray:
+    """The time of each series' event, if a history happens to have the `columns` that say so, and else infinity."""
+    first = np.full(len(keys.ids), np.inf)
+    if not all(map(cells.find, columns)):
+        return first
+    codes, own = _names(cells, columns[0], layout)
+    happened = np.isin(codes, [i for i, name in enumerate(own) if name not in _without_event(own, layout)])
+    times = _times(cells, keys, layout, columns[1])
+    ended = np.isin(keys.series, keys.series[happened]) & ~np.isnan(times) & (happened | (codes < 0))
+    np.minimum.at(first, keys.series[ended], times[ended])
+    return first
+
+
+def _times(cells: Cells, keys: Keys, layout: Layout, column: str) -> np.ndarray:
+    """For each row, on the clock of the rows, or NaN."""
     given = ~_numbers(cells, column, layout).missing(as_text(cells[column]))
     times = np.full(len(cells), np.nan)
     if given.any():
@@ -89,6 +135,13 @@ def _event_times(cells: Cells, keys: Keys, layout: Layout, label: np.ndarray) ->
         if (clock.dates, clock.zone is None) != (keys.clock.dates, keys.clock.zone is None):
             cure = "Give the moment of the event in the same way, and not the time that is left until it."
             cells.fail(column, given, f"{{}} is not spelt as the times of the rows are. {cure}")
+    return times
+
+
+def _event_times(cells: Cells, keys: Keys, layout: Layout, label: np.ndarray) -> np.ndarray:
+    """For each series, on the clock of the rows. NaN where its event is not known."""
+    column, event_column = str(layout.event_time_column), str(layout.event_column)
+    times = _times(cells, keys, layout, column)
     cure = "Give the moment of the event, and not the time that is left until it."
     ends = _of_series(cells, column, keys, times, cure)
     known, timed = (label != UNKNOWN)[keys.series], ~np.isnan(ends)[keys.series]

@@ -81,6 +81,7 @@ class Totals:
     activity: Activity
     rhythm: Rhythm
     already_totals: bool  # each amount is at the start of its period
+    shared_stamps: bool  # as in `Layout`
 
     @classmethod
     def plan(cls, variables: Variables, keys: Keys, rest: Elsewhere | None = None) -> "Totals":
@@ -110,9 +111,20 @@ class Totals:
             if not already_totals:  # the verdict on a first period stands once there is a third
                 open_from[active[(lasts - firsts < 2) & ~begun[active]]] = -np.inf
         first[begun] = edges.searchsorted(since[begun])
+        shared = _share_stamps(variables, stamps, counted) if variables.training else layout.shared_stamps
         grid = _grid(np.minimum(first, stop), stop, edges, source)
         return cls(
-            layout, keys, starts, grid, edges[first], edges[stop], open_from, activity, rhythm, already_totals
+            layout,
+            keys,
+            starts,
+            grid,
+            edges[first],
+            edges[stop],
+            open_from,
+            activity,
+            rhythm,
+            already_totals,
+            shared,
         )
 
     def of(self, name: str, rows: np.ndarray | slice, measured: Merged, stamps: Stamps) -> Merged:
@@ -194,6 +206,16 @@ class _Judge:
             if len(found.series) > _NAMED:
                 named += f" and {len(found.series) - _NAMED:,} more"
             log.warning(f"{self.source}: {message.format(named)}")
+
+
+def _share_stamps(variables: Variables, stamps: Stamps, counted: np.ndarray) -> bool:
+    """Whether any amount has two values for one series and time. `stamps` are those of the `counted` rows."""
+    places = np.full(len(counted), -1)
+    places[counted] = stamps.of_row
+    given = (
+        places[rows][~np.isnan(values)] for rows, values in map(variables.measured, variables.layout.amounts)
+    )
+    return any(np.bincount(own).max(initial=0) > 1 for own in given)
 
 
 def _require_amounts(layout: Layout) -> None:

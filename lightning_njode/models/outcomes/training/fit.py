@@ -14,6 +14,7 @@ from lightning_njode.models.outcomes.parts import Asked, Parts
 from lightning_njode.models.outcomes.summaries import Summaries
 from lightning_njode.models.outcomes.training.blend import HeldOut
 from lightning_njode.models.outcomes.training.censoring import Censoring
+from lightning_njode.models.outcomes.training.event_grid import with_events_spread
 from lightning_njode.models.outcomes.training.examples import read_at
 from lightning_njode.models.outcomes.training.landmarks import Ages, Landmarks, draw_landmarks, scored_ages
 from lightning_njode.models.outcomes.training.loss import Examples
@@ -38,6 +39,8 @@ def start_fit(parts: Parts, schema: Schema, splits: dict[str, SeriesSet], first_
     """Scales are fitted only the `first_time`, since trained networks depend on them."""
     data, usual, paths = everything(splits), Ages(splits["train"]), parts.paths
     horizon = schema.horizon if isinstance(parts.likelihood, Hazards) else None
+    if horizon is not None:
+        data = with_events_spread(data)
     if first_time:
         _fit_scales(parts, schema, splits["train"], usual)
     if horizon is not None:
