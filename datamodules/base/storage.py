@@ -25,6 +25,7 @@ def download(
         return path
     try:
         with atomic(path) as partial:
+            partial.unlink()  # pooch would take the empty file for an earlier download
             pooch.retrieve(url, sha256, fname=partial.name, path=partial.parent)
             if verify is not None:
                 verify(partial)

@@ -46,9 +46,9 @@ class Schema:
         screen: What tells codes and doubted values. None believes every value.
         outcome: The classes or the kinds of event, if the series have any.
         special_days: The days that stand out in every year.
-        shortest_gap: The time between measurements that nineteen in twenty reach, or 0 if that is not known.
         horizons_to_split: How many the series of a table had to share, for the default split to be by time.
             With 0, sharing their dates was enough.
+        shortest_gap: The time between measurements that nineteen in twenty reach, or 0 if that is not known.
     """
 
     channels: tuple[Variable, ...]
@@ -68,8 +68,8 @@ class Schema:
     screen: Screen | None = field(default=None, repr=False)
     outcome: Outcome | None = None
     special_days: SpecialDays | None = field(default=None, repr=False)
-    shortest_gap: float = field(default=0.0, repr=False)
     horizons_to_split: int = field(default=6, repr=False)
+    shortest_gap: float = field(default=0.0, repr=False)
 
     @classmethod
     def plain(cls, channels: int, controls: int = 0, doses: int = 0, context: int = 0) -> "Schema":
@@ -80,6 +80,7 @@ class Schema:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Schema":
+        stored = {name: value if name == "table" else _with_tuples(value) for name, value in stored.items()}
         variables: dict[str, Any] = {
             group: tuple(Variable.from_dict(v) for v in stored.get(group, ())) for group in _GROUPS
         }
@@ -213,3 +214,10 @@ def _scale(
         x = torch.where(logged, torch.where(logged, x, 1).log(), x)
     x = (x - constant([v.center for v in variables], x)) / constant([v.scale for v in variables], x)
     return x if mask is None else torch.where(mask, x, 0)
+
+
+def _with_tuples(stored: Any) -> Any:
+    """JSON has only lists."""
+    if isinstance(stored, dict):
+        return {name: _with_tuples(value) for name, value in stored.items()}
+    return tuple(map(_with_tuples, stored)) if isinstance(stored, list | tuple) else stored

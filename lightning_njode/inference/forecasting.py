@@ -118,6 +118,8 @@ def _forecast(
 ) -> tuple[pd.DataFrame, Prepared]:
     """Of a history that fits in memory. It takes the plot out of `plots`, so that only the first part is drawn."""
     request = Request.read(model, history, queries, horizon, step, format)
+    if step is not None:
+        request.require_room(len(quantiles))
     result = forecast_table(request, level, quantiles, model.predict, _SERIES_AT_ONCE)
     if plots:
         with model.evaluating():

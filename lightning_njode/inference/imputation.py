@@ -41,7 +41,7 @@ from lightning_njode.tables import (
 )
 
 _SERIES_AT_ONCE = 128
-_CELLS_AT_ONCE = 500_000  # each has a distribution of a few hundred bytes
+_CELLS_AT_ONCE = 200_000  # each takes a few kilobytes while it is worked out
 
 
 def impute(
@@ -111,6 +111,8 @@ def impute(
         else:
             asked = grid_through(read, step)
         request = Request.planned(model, read, asked)
+    if step is not None:
+        request.require_room(len(quantiles))
     with model.evaluating():
         parts = _estimates(request, by_cell and not filled, level, [0.5] if filled else quantiles)
         rows = _as_read(pd.concat(parts, ignore_index=True), request.table)

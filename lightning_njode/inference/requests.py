@@ -41,6 +41,7 @@ from lightning_njode.tables import (
     queries_ahead,
     read_queries,
     read_table,
+    require_room,
 )
 
 log = logging.getLogger(__name__)
@@ -76,6 +77,10 @@ class Request:
         model, read = _model_and_rows(model, history, format, "history")
         asked = queries_of(read, queries, horizon, step, format)
         return cls.of(model, screened(asked.table, model.schema, outliers_file), asked)
+
+    def require_room(self, quantiles: int) -> None:
+        rows = int(self.wanted.columns["real"].sum()) * len(self.model.schema.channels)
+        require_room(rows, "Ask for fewer quantiles, or lengthen the step.", quantiles)
 
     @classmethod
     def of(cls, model: Forecaster, table: Prepared, asked: Queries) -> "Request":

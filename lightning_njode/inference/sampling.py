@@ -16,12 +16,12 @@ from lightning_njode.inference.coupling import Noise, Paths, persistence_gap, wi
 from lightning_njode.inference.forecasting import draw
 from lightning_njode.inference.requests import Request, plot_file, require_finite, with_rows
 from lightning_njode.models.base import Filter, Forecaster
-from lightning_njode.tables import Format, labelled
+from lightning_njode.tables import Format, labelled, require_room
 
 _FEWEST_PATHS = 200  # that are drawn, so that their ranks are fine enough
 _SHORTEST_STEP = 0.8  # of the training rows' gap. The volatility of a random walk is then off by a tenth
 _PATHS_AT_ONCE = 4000
-_MOST_VALUES = 50_000_000
+_DRAWS_IN_ROW = 10  # which take as much memory as a row of the result
 
 
 def sample(
@@ -80,9 +80,9 @@ def sample(
     request.require_one_plan("sample")
     _require_trained_step(request)
     model, wanted, drawn = request.model, request.wanted, max(count, _FEWEST_PATHS)
-    values = count * len(wanted.rows()) * len(model.schema.channels)
-    require(
-        values <= _MOST_VALUES, f"That is {values:,} values; the limit is {_MOST_VALUES:,}. Lower the count."
+    values = len(wanted.rows()) * len(model.schema.channels)
+    require_room(
+        values * max(count, drawn // _DRAWS_IN_ROW), "Lower the count, or ask about fewer series at a time."
     )
     data = with_rows(request.table.series, wanted.series().numpy(), wanted.columns["times"].numpy())
     noise = Noise(model, drawn, int(seed))

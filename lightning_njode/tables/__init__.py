@@ -39,6 +39,7 @@ from lightning_njode.tables.queries import (
     queries_ahead,
     query_part,
     read_queries,
+    require_room,
     scenarios,
     steps_ahead,
 )
@@ -114,6 +115,7 @@ __all__ = [
     "read_table",
     "read_times",
     "read_with_events",
+    "require_room",
     "row_numbers",
     "rows_with_gaps",
     "scenarios",

@@ -13,11 +13,9 @@ from lightning_njode.tables.columns.wide import with_dates_stacked
 from lightning_njode.tables.layout import Layout
 from lightning_njode.tables.parsing.numbers import Numbers
 from lightning_njode.tables.parsing.spans import Span
-from lightning_njode.tables.queries import Queries, known_at, read_queries
+from lightning_njode.tables.queries import Queries, known_at, read_queries, require_room
 from lightning_njode.tables.read import cells_of, records_of
 from lightning_njode.tables.table import Table
-
-_MOST_TIMES = 20_000_000
 
 
 def rows_with_gaps(table: Table, channels: np.ndarray) -> Queries:
@@ -37,10 +35,7 @@ def grid_through(table: Table, step: Any) -> Queries:
     count = (
         int(1.25 * (last - first).max() / span.longest) + 2
     )  # calendar steps can be shorter than the longest
-    require(
-        count * len(first) <= _MOST_TIMES,
-        f"This step asks for about {count * len(first):,} times; the limit is {_MOST_TIMES:,}. Lengthen it.",
-    )
+    require_room(count * len(first) * len(table.layout.amounts), "Lengthen the step.")
     month_ends = np.zeros(len(first), bool)
     if clock.dates:
         month_ends = pd.DatetimeIndex(clock.to_wall(first)).is_month_end

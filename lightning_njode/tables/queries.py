@@ -26,7 +26,8 @@ from lightning_njode.tables.series.repeats import Stamps
 
 log = logging.getLogger(__name__)
 
-_MOST_QUERIES = 20_000_000
+# Of a result whose size the library works out. So many rows, with so many quantiles, take up to 4 GB.
+MOST_ROWS, _QUANTILES = 10_000_000, 3
 
 
 class Queries(NamedTuple):
@@ -152,23 +153,21 @@ def known_at(table: Table, times: np.ndarray, given: dict[str, np.ndarray]) -> n
 
 def queries_ahead(table: Table, horizon: Any, step: Any) -> Queries:
     """The series and time of each step up to the horizon, from each series' last measurement."""
-    series, times = steps_ahead(*_origins(table), horizon, step, table.clock)
+    series, times = steps_ahead(*_origins(table), horizon, step, table.clock, len(table.layout.amounts))
     return Queries(table, series, times, known_at(table, times, {}))
 
 
 def steps_ahead(
-    origins: np.ndarray, month_ends: np.ndarray, horizon: Any, step: Any, clock: Clock
+    origins: np.ndarray, month_ends: np.ndarray, horizon: Any, step: Any, clock: Clock, width: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The position among `origins`, and the time, of each step up to the horizon."""
+    """The position among `origins`, and the time, of each step up to the horizon. Each gives `width` rows."""
     horizon, step = Span.read("horizon", horizon, clock), Span.read("step", step, clock)
     count = horizon.longest / step.longest + 1e-9
     require(count >= 1, "The step is longer than the horizon. Shorten it.")
     ends, count = horizon.after(origins, np.ones(1, int), clock, month_ends), int(count) + 1
     while True:  # calendar steps differ in length, so the longest may not take as many as it needs
-        require(
-            (count - 1) * len(origins) <= _MOST_QUERIES,
-            f"This horizon and step ask for {(count - 1) * len(origins):,} times; "
-            f"the limit is {_MOST_QUERIES:,}. Lengthen the step.",
+        require_room(
+            (count - 1) * len(origins) * width, "Lengthen the step, or ask about fewer series at a time."
         )
         times = step.after(origins, np.arange(1, count + 1), clock, month_ends)
         early = times < ends - np.maximum(2e-9 * step.longest, 2 * np.spacing(abs(ends)))
@@ -177,6 +176,12 @@ def steps_ahead(
         count += count // 4 + 1
     series, position = np.nonzero(np.arange(count) <= early.sum(1)[:, None])
     return series, np.where(early, times, ends)[series, position]
+
+
+def require_room(rows: int, cure: str, quantiles: int = 0) -> None:
+    others = 8  # columns
+    most = MOST_ROWS * (others + _QUANTILES) // (others + max(quantiles, _QUANTILES))
+    require(rows <= most, f"This asks for {rows:,} rows; the limit is {most:,}. {cure}")
 
 
 def _origins(table: Table) -> tuple[np.ndarray, np.ndarray]:

@@ -238,6 +238,7 @@ def test_a_state_dict_holds_all_that_forecasts_depend_on(bound_before, tmp_path)
         )
         own["inner"].bind(other.schema)
     own.load_state_dict(torch.load(tmp_path / "weights.pt"))
+    assert own["inner"].schema == trained.schema
     assert_frame_equal(*(forecast(model, table, horizon="5d") for model in (own["inner"], trained)))
 
 
@@ -344,3 +345,22 @@ def test_a_file_that_is_no_table_is_called_so(content, tmp_path):
     (tmp_path / "data").write_bytes(content)
     with pytest.raises(InputError, match="is no table"):
         read(tmp_path / "data", id_column="id", time_column="time")
+
+
+@pytest.mark.parametrize(
+    "ask, options",
+    [
+        (forecast, {"horizon": "1000d", "step": "1min"}),
+        (forecast, {"horizon": "100d", "step": "1min", "quantiles": np.arange(1, 100) / 100}),
+        (sample, {"horizon": "100d", "step": "1d", "count": 10_000}),
+    ],
+)
+def test_a_result_that_would_not_fit_in_memory_is_refused(ask, options):
+    table = panel(12)
+    with pytest.raises(InputError, match=r"asks for [\d,]+ rows; the limit is"):
+        ask(bound(table, LastValue), table, **options)
+
+
+def test_so_is_one_of_risks():
+    with pytest.raises(InputError, match=r"the limit is 10,000,000\. Lengthen the step"):
+        risk(STORED / "format3/risk/last.ckpt", STORED / "format3/risk/history.csv", horizon=90, step=1e-5)

@@ -61,7 +61,7 @@ def test_classes_are_asked_at_the_last_row_or_from_the_rows_up_to_a_query(classe
     assert not np.allclose(early["probability"], said["probability"])
 
 
-def test_the_outcomes_columns_are_never_read_from_a_history(classes, events):
+def test_the_outcomes_columns_are_no_inputs(classes, events):
     spoilt = NEW.assign(failure=np.arange(len(NEW)), last_day="soon")
     same(classify(classes[0].model, spoilt), classify(classes[0].model, HISTORY))
     same(risk(events[0].model, spoilt), risk(events[0].model, HISTORY))

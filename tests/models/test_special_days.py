@@ -55,8 +55,8 @@ def test_a_constant_shows_none():
     assert data_of(shops().assign(y=3.0)).schema.special_days is None
 
 
-def test_named_holidays_take_their_place():
-    assert data_of(shops(), holidays="US").schema.special_days is None
+def test_they_are_found_beside_named_holidays():
+    assert data_of(shops(), holidays="DE").schema.special_days == data_of(shops()).schema.special_days
 
 
 @pytest.mark.slow

@@ -33,13 +33,12 @@ class Screen:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Screen":
-        plain = _with_tuples(stored)
         parts = {
-            "ranges": {name: tuple(Range(**own) for own in each) for name, each in plain["ranges"].items()},
-            "noise": tuple(own and Noise(**own) for own in plain["noise"]),
-            "occasions": tuple(Occasions(**own) for own in plain["occasions"]),
+            "ranges": {name: tuple(Range(**own) for own in each) for name, each in stored["ranges"].items()},
+            "noise": tuple(own and Noise(**own) for own in stored["noise"]),
+            "occasions": tuple(Occasions(**own) for own in stored["occasions"]),
         }
-        return cls(**plain | parts)
+        return cls(**stored | parts)
 
     def codes_in(self, column: str, covariates: np.ndarray) -> np.ndarray:
         """Which of the `covariates` [N, variables] in the `column` of a `Batch` are codes."""
@@ -65,9 +64,3 @@ def changes(control: np.ndarray, opens: np.ndarray) -> np.ndarray:
     """Where each held control [N, controls] differs from the row before or, in a series' first row, from zero."""
     control = np.nan_to_num(control)
     return control != np.where(opens[:, None], 0, np.roll(control, 1, axis=0))
-
-
-def _with_tuples(stored: Any) -> Any:
-    if isinstance(stored, dict):
-        return {name: _with_tuples(value) for name, value in stored.items()}
-    return tuple(map(_with_tuples, stored)) if isinstance(stored, list | tuple) else stored

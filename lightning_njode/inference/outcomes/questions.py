@@ -38,11 +38,16 @@ def outcome_model(model: Forecaster | str | Path, *tasks: str) -> OutcomeModel:
 def times_ahead(model: OutcomeModel, starts: np.ndarray, horizon: Any, step: Any, clock: Clock) -> np.ndarray:
     """[N, T]. A series that has fewer calendar steps than another ends in NaN."""
     trained = model.schema.horizon
-    assert trained is not None
+    assert trained is not None and model.schema.outcome is not None
     if horizon is None:
         horizon = pd.Timedelta(seconds=trained * (clock.unit or 1)) if clock.dates or clock.unit else trained
     series, times = steps_ahead(
-        starts, np.zeros(len(starts), bool), horizon, horizon if step is None else step, clock
+        starts,
+        np.zeros(len(starts), bool),
+        horizon,
+        horizon if step is None else step,
+        clock,
+        len(model.schema.outcome.names),
     )
     reach = trained + _CLOCK_CHANGE * bool(clock.zone and trained >= DAY)
     if (times > horizon_end(starts[series], reach)).any():

@@ -1,6 +1,6 @@
 """A model as the plain values of a checkpoint, and back."""
 
-import io
+import json
 import warnings
 from collections.abc import Collection
 from dataclasses import asdict, is_dataclass
@@ -75,26 +75,30 @@ class Checkpointable(LightningModule):
             "unsaved": [name for name in self._arguments if name not in arguments],
             **self._metadata(),
         }
+        # An average of the weights is a copy of the model as it was when training began.
+        checkpoint["state_dict"][METADATA] = self._metadata_as_tensor()
         _make_hparams_plain(checkpoint, self._own_hparams - self._arguments.keys())
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         """The metadata goes with the weights, as a tensor of bytes, since they mean nothing without its scaling."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        torch.save(
-            {"format": checkpoints.FORMAT_VERSION, **self._metadata_of_weights()}, stored := io.BytesIO()
-        )
-        destination[prefix + METADATA] = torch.frombuffer(bytearray(stored.getbuffer()), dtype=torch.uint8)
+        destination[prefix + METADATA] = self._metadata_as_tensor()
+
+    def _metadata_as_tensor(self) -> torch.Tensor:
+        """In JSON, which unlike a pickle spells equal values alike, so that `state_dict`s can be compared."""
+        text = json.dumps({"format": checkpoints.FORMAT_VERSION, **self._metadata_of_weights()})
+        return torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
         if (stored := state_dict.pop(prefix + METADATA, None)) is not None:  # torch hands each module a copy
-            self._adopt_metadata(torch.load(io.BytesIO(stored.cpu().numpy().tobytes()), weights_only=True))
+            self._adopt_metadata(json.loads(stored.cpu().numpy().tobytes()))
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         metadata = checkpoints.description_of(checkpoint)
         self._load_metadata(metadata)
         ours, theirs = self.state_dict(), checkpoint["state_dict"]
-        for weights in (ours, theirs):  # the checkpoint's own is newer, if the weights are an average
+        for weights in (ours, theirs):  # it is loaded already
             weights.pop(METADATA, None)
         names = ours.keys() | theirs.keys() if self.strict_loading else ours.keys() & theirs.keys()
         for name in sorted(names):

@@ -8,7 +8,7 @@ from lightning_njode.tables.cells import Cells
 from lightning_njode.tables.dosing.events import Events
 from lightning_njode.tables.dosing.occasions import Occasions
 
-_MOST_DOSES = 10_000_000
+MOST_DOSES = 10_000_000
 _INFUSION_INTERVAL = 24  # a constant infusion has none of its own, and its run-in needs one
 
 
@@ -31,9 +31,9 @@ def write_out(
     series = occasions.series[rows] + generation
     earlier = run_in * ((events.steady[rows] > 0) & (events.interval[rows] > 0))
     counts = earlier + 1 + events.repeats[rows]
-    if counts.sum() > max(_MOST_DOSES, len(rows)):
+    if counts.sum() > max(MOST_DOSES, len(rows)):
         problem = (
-            f"the file implies {counts.sum():,} doses; the limit is {_MOST_DOSES:,}. Lower ADDL or run_in."
+            f"the file implies {counts.sum():,} doses; the limit is {MOST_DOSES:,}. Lower ADDL or run_in."
         )
         cells.fail("II", np.arange(len(cells)) == rows[counts.argmax()], problem)
     copies, number = _repeated(counts)

@@ -12,7 +12,7 @@ from lightning_njode.tables.parsing.spans import Span
 from lightning_njode.tables.rhythm import Rhythm
 from lightning_njode.tables.series.repeats import Stamps
 
-MOST_PERIODS = 50_000_000
+MOST_PERIODS = 20_000_000
 _FIRST_MONDAY = 4 * DAY  # 1970 began on a Thursday
 _WINTER_2020 = 1_577_836_800.0  # any instant will do to align periods of up to an hour with a zone's clocks
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from lightning_njode.core import CENSORED, UNKNOWN, require
+from lightning_njode.core import CENSORED, UNKNOWN, InputError, require
 from lightning_njode.tables.cells import Cells, as_text, listing, normal, spells
 from lightning_njode.tables.layout import Layout
 from lightning_njode.tables.parsing.names import level_of, read_names
@@ -116,7 +116,11 @@ def recorded_events(cells: Cells, keys: Keys, layout: Layout, columns: Sequence[
         return first
     codes, own = _names(cells, columns[0], layout)
     happened = np.isin(codes, [i for i, name in enumerate(own) if name not in _without_event(own, layout)])
-    times = _times(cells, keys, layout, columns[1])
+    try:
+        times = _times(cells, keys, layout, columns[1])
+    except InputError as error:  # a history need not have these columns, so they may hold anything
+        log.warning(f"{error} Until then, no series counts as having had its event.")
+        return first
     ended = np.isin(keys.series, keys.series[happened]) & ~np.isnan(times) & (happened | (codes < 0))
     np.minimum.at(first, keys.series[ended], times[ended])
     return first
