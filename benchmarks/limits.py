@@ -70,7 +70,11 @@ def doses() -> pd.DataFrame:
         (MOST_DOSES // SERIES - 1) * dosed,
     )
     records["DV"] = np.where(dosed, np.nan, records["ID"] % 7)
-    return forecast(LastValue().bind(TableDataModule(records, id_column="ID", time_column="TIME").schema), records, horizon=1)
+    return forecast(
+        LastValue().bind(TableDataModule(records, id_column="ID", time_column="TIME").schema),
+        records,
+        horizon=1,
+    )
 
 
 REQUESTS: dict[str, Callable[[], pd.DataFrame]] = {
