@@ -57,7 +57,11 @@ MODELS = {
         objective=Objective(form="squared", relative=True, weighting="score"),
         variance=True,
     ),
-    "anchored": lambda: AnchoredPDNJODE(width=8, inputs=RICH, signature=Signature(memory=0.5)),
+    "anchored": lambda: AnchoredPDNJODE(
+        width=8,
+        inputs=Inputs(channel_times=True, decays=(0.1,), averages=(3,)),
+        signature=Signature(memory=0.5),
+    ),
     "ensemble": lambda: AnchoredEnsemble(width=8, members=2, fast=False),
     "sparse": lambda: SparsePDNJODE(**SMALL, head_inputs=5, head_width=4),
     "classifier": lambda: PDNJODEClassifier(**SMALL, trend_windows=(3,)),

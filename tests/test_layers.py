@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+from collections import defaultdict
 
 import pytest
 from helpers import ROOT
@@ -10,6 +11,7 @@ TIERS = (
     ("numerics", "configs"),
     ("core",),
     ("kernels", "tables"),
+    ("features",),
     ("models", "datamodules", "callbacks"),
     ("training", "inference"),
     ("cli",),
@@ -67,6 +69,20 @@ def test_no_modules_import_each_other():
     graph = import_graph()
     assert "lightning_njode.models.base.persistence" in graph["lightning_njode.models.base.forecaster"]
     graphlib.TopologicalSorter(graph).prepare()  # its CycleError lists the modules
+
+
+def test_no_folders_import_each_other():
+    """Within each folder, its files and its subfolders, each taken as one, can be put in order."""
+    graph = defaultdict(set)
+    for module, imported in import_graph().items():
+        for other in imported:
+            own, theirs = module.split("."), other.split(".")
+            differing = [i for i, (a, b) in enumerate(zip(own, theirs, strict=False), 1) if a != b]
+            if differing:
+                graph[tuple(own[: differing[0]])].add(tuple(theirs[: differing[0]]))
+    anchored = ("lightning_njode", "models", "anchored")
+    assert (*anchored, "inputs") in graph[(*anchored, "components")]
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_all_code_is_in_a_room_and_numba_only_in_kernels():

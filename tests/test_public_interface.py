@@ -11,6 +11,10 @@ from lightning_njode.configs import bundled_names
 
 RELEASES = [json.loads(path.read_text()) for path in sorted((ROOT / "tests/stored/interface").glob("*.json"))]
 NAMES = [pytest.param(name, then, id=name) for release in RELEASES for name, then in release["names"].items()]
+# These came by inheritance from PD-NJ-ODE, and raised an error when called. The changelog must name each.
+WITHDRAWN = dict.fromkeys(
+    ("AnchoredPDNJODE", "AnchoredEnsemble"), ("run", "arrivals", "integrate", "loss_from")
+)
 
 
 def arguments(function):
@@ -38,6 +42,9 @@ def test_a_name_takes_the_arguments_that_it_took(name, then):
     if then["arguments"] or Exception not in getattr(found, "__mro__", ()):
         assert_callable_as_before(found, then["arguments"])
     for member, taken in then["members"].items():
+        if member in WITHDRAWN.get(attribute, ()):
+            assert f"`{member}`" in (ROOT / "CHANGELOG.md").read_text()
+            continue
         assert hasattr(found, member), member
         if taken is not None:
             assert_callable_as_before(getattr(found, member), taken)

@@ -18,14 +18,18 @@ def table_of(run):
     return own if own.exists() else STORED / "visits.csv"
 
 
+def assert_as_expected(result, expected):
+    numbers = [column for column in ("probability", "mean", "std", "lower", "upper") if column in expected]
+    pd.testing.assert_frame_equal(result[numbers], expected[numbers], rtol=1e-4)
+
+
 @pytest.mark.parametrize("run", RUNS)
 def test_the_checkpoint_answers_as_it_did(run):
     use = next((name for name in USES if run.endswith(name)), "forecast")
     ask = USES.get(use, partial(forecast, horizon=1 if "classifier" in run else "5d"))
     result = ask(STORED / run / "last.ckpt", table_of(run))
     expected = pd.read_csv(STORED / run / f"{use}.csv")
-    numbers = ["probability"] if "probability" in expected else ["mean", "std"]
-    pd.testing.assert_frame_equal(result[numbers], expected[numbers], rtol=1e-4)
+    assert_as_expected(result, expected)
 
 
 @pytest.mark.parametrize("run", RUNS)
@@ -50,7 +54,4 @@ def test_saved_streams_go_on(name):
         if name.endswith("risk")
         else streams.forecast(horizon="2d" if "totals" in name else "5d")
     )
-    expected = pd.read_csv(STORED / name / "expected.csv")
-    pd.testing.assert_frame_equal(
-        result.select_dtypes(float).iloc[:, -4:], expected.select_dtypes(float).iloc[:, -4:], rtol=1e-4
-    )
+    assert_as_expected(result, pd.read_csv(STORED / name / "expected.csv"))

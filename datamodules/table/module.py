@@ -225,7 +225,7 @@ class TableDataModule(SeriesDataModule):
     def read_like(self, schema: Schema) -> None:
         """Read the table as a model's training table was read, though it lacks some routes or variables."""
         if schema.table and self._loaded is None:
-            own, trained = self.layout, Layout.of(schema).spelt(self.layout.format)
+            own, trained = self.layout, Layout.of(schema).with_format(self.layout.format)
             keys = {name: getattr(own, name) for name in ("id_column", "time_column", "missing_values")}
             keys["censored"] = own.censored or trained.censored
             self.layout, self._trained = replace(trained, **keys).with_outcomes_of(own), schema

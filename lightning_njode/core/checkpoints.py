@@ -8,12 +8,11 @@ from typing import IO, Any
 
 import torch
 
-from lightning_njode.core import files
+from lightning_njode.core import files, migrations
 from lightning_njode.core.errors import InputError, require
 
 KEY = "lightning_njode"
-# What an earlier format lacks has a default that describes it. What it holds in another form is converted by
-# `migrations.py` and, for format 2's anchored models, by `models/anchored/migration.py`.
+# What an earlier format lacks has a default that describes it. `migrations/` converts what it holds in another form.
 FORMAT_VERSION = 4
 
 
@@ -52,7 +51,10 @@ def name_of(source: str | Path | IO[bytes]) -> str:
 
 
 def description_of(checkpoint: Any, source: str = "The checkpoint") -> dict[str, Any]:
-    """This library's part of a checkpoint: `format`, `model`, `arguments`, `schema` and `seed`."""
+    """This library's part of a checkpoint: `format`, `model`, `arguments`, `schema` and `seed`.
+
+    A checkpoint of an earlier format is migrated first, in place.
+    """
     description = checkpoint.get(KEY) if isinstance(checkpoint, dict) else None
     if not isinstance(description, dict) or not isinstance(description.get("format"), int):
         raise InputError(f"{source} was not written by lightning-njode. Give a checkpoint from `njode fit`.")
@@ -61,4 +63,7 @@ def description_of(checkpoint: Any, source: str = "The checkpoint") -> dict[str,
         f"{source} has format {description['format']}, from a newer lightning-njode; this one reads up to "
         f"{FORMAT_VERSION}. Upgrade the package.",
     )
+    if description["format"] < FORMAT_VERSION:
+        migrations.migrate_checkpoint(checkpoint, description)
+        description["format"] = FORMAT_VERSION
     return description

@@ -103,7 +103,7 @@ def impute(
         # Only where dates are columns does a row give several records, and there an empty cell gives none.
         if filled or (by_cell and read.sources.numbers.has_duplicates):
             names = [channel.name for channel in model.schema.channels if channel.scored]
-            blanks = Blanks.read(table, Layout.of(model.schema).spelt(format), read, names)
+            blanks = Blanks.read(table, Layout.of(model.schema).with_format(format), read, names)
             times = blanks.places.drop_duplicates(["series", "at"])
             asked = Queries(read, times["series"].to_numpy(), times["at"].to_numpy())
         elif by_cell:

@@ -203,7 +203,7 @@ def _model_and_rows(
     model: Forecaster | str | Path, table: Any, format: Format | None, role: str
 ) -> tuple[Forecaster, Table]:
     model = loaded(model)
-    return model, read_table(table, Layout.of(model.schema).spelt(format), role)
+    return model, read_table(table, Layout.of(model.schema).with_format(format), role)
 
 
 def screened(table: Table, schema: Schema, outliers_file: str | Path | None) -> Prepared:

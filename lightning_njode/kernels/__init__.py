@@ -1,8 +1,9 @@
-"""All Numba code: vector primitives, and a folder or a file for each kernel, which is that kernel's door.
+"""All Numba code: vector primitives, and a folder or a file for each kernel.
 
-Each kernel has a definition in torch, in `models`, and property tests hold the two together.
+A kernel through which gradients flow has a counterpart in torch, in `models`, for other devices and architectures. Any
+other is the only implementation of its stage. Property tests hold each to that counterpart, or to `tests/oracles`.
 """
 
-from lightning_njode.kernels.constants import NODES, records_of
+from lightning_njode.kernels.constants import NODES, STD_PER_MEAN_ERROR, constants_of, records_of
 
-__all__ = ["NODES", "records_of"]
+__all__ = ["NODES", "STD_PER_MEAN_ERROR", "constants_of", "records_of"]

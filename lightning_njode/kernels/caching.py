@@ -26,7 +26,9 @@ class _Notice(event.Listener):
         pass
 
 
-def cached(function: Callable[..., Any], signature: Any, **options: bool) -> Any:
+def cached(function: Any, name: str, signature: Any, **options: bool) -> Any:
+    """`name` goes into that of its files in the cache."""
+    function.__qualname__ = name
     with event.install_listener("numba:compile", _Notice()):
         try:
             return numba.njit(signature, cache=True, nogil=True, **options)(function)
@@ -34,10 +36,12 @@ def cached(function: Callable[..., Any], signature: Any, **options: bool) -> Any
             return numba.njit(signature, nogil=True, **options)(function)
 
 
-def sources_checksum(file: str) -> int:
-    """For a cached function's closure: Numba hashes that, but only notices edits to the function's own `file`.
+def cache_name(kernel: Callable[..., Any]) -> str:
+    """Numba only notices edits to a function's own file, and fails on an old entry that names a lost class."""
+    return f"{kernel.__name__}_{sources_checksum(kernel.__code__.co_filename):08x}"
 
-    It covers the folder of that file, and the primitives that all kernels share.
-    """
+
+def sources_checksum(file: str) -> int:
+    """It covers the folder of that file, and the primitives that all kernels share."""
     paths = sorted([*Path(file).parent.glob("*.py"), *Path(__file__).parent.glob("*.py")])
     return zlib.crc32(b"".join(path.read_bytes() for path in paths))

@@ -1,92 +1,92 @@
-"""The twin of the default model's `Components.calibrated`, one forecast after another.
+"""From the components' predictions to a change and the quantiles of its error, one forecast after another.
 
-Shapes: N pairs, D channels. All arrays are float32 but for the constants `c`.
+Shapes: N pairs, D channels, K components. All arrays are float32 but for the constants `c`.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lightning_njode.kernels.caching import sources_checksum
 from lightning_njode.kernels.scalars import clamp, greater, lesser
 from lightning_njode.kernels.simd import inlined
 from lightning_njode.kernels.threads import Launcher
 
 Array = np.ndarray
+_LEAST_STD = 1e-6
 
 
 class Job(NamedTuple):
     constants: Array  # [1] records
     covariances: Array  # [levels - 1, levels - 1], which make a variance of the rises between quantiles
-    # The buffers of `Calibration`.
-    blend: Array
+    # What `Calibration` has fitted.
+    weights: Array  # [D, K]
     shape: Array
     corrections: Array
     share: Array
     tolerance: Array
     least_scale: Array
-    widening: Array
+    inflation: Array
     # The fields of `Predictions`.
-    neural: Array
-    ridge: Array
-    gaussian_process: Array
-    trees: Array
+    changes: Array  # [N, D, K]
     log_scales: Array
     quantiles: Array
     naive: Array
     naive_error: Array
-    allowance: Array
+    explained: Array
     novelty: Array
-    # What `fallback.widening` is given.
-    pending: Array
-    recent_shift: Array
-    learnt: Array
+    widening: Array
     # The results.
     change: Array  # [N, D]
-    errors: Array  # [N, D, levels]
+    scales: Array  # [N or 0, D, 3]: of the errors below and above, and the factor that has narrowed them
+    errors: Array  # [N or 0, D, levels]
 
 
-def _entry_point() -> Callable[..., int]:
-    sources = sources_checksum(__file__)
-
-    def calibrate_all(job: Job, _: int) -> int:
-        c = job.constants[0]
-        for n in range(job.change.shape[0]):
-            for d in range(job.change.shape[1]):
-                job.change[n, d] = _change(job, c, n, d)
+def _calibrate_all(job: Job, _: int) -> int:
+    c = job.constants[0]
+    for n in range(job.change.shape[0]):
+        for d in range(job.change.shape[1]):
+            job.change[n, d] = _change(job, c, n, d)
+            if len(job.scales):
+                job.scales[n, d, 0], job.scales[n, d, 1], job.scales[n, d, 2] = _scales(job, c, n, d)
+            if len(job.errors):
                 _fill_errors(job, c, n, d)
-                factor = _to_least_spread(job, c, n, d) * _widening(job, c, n, d)
+                factor = _to_least_spread(job, c, n, d) * job.widening[n, d]
                 for i in range(job.errors.shape[2]):
                     job.errors[n, d, i] *= factor
-        return sources
-
-    return calibrate_all
+    return 0
 
 
-launch = Launcher("calibration", _entry_point)
+launch = Launcher(_calibrate_all)
 
 
 @inlined
 def _change(job: Job, c: Any, n: int, d: int) -> float:
+    """`naive + d / sqrt(1 + (d / bound)^4)`: a small departure d is kept, and one far past the bound is dropped."""
     blended = 0.0
-    for i, component in enumerate((job.neural, job.ridge, job.gaussian_process, job.trees)):
-        blended += job.blend[d, i] * component[n, d]
-    strictness = 1 / job.tolerance[d] + (job.novelty[n, d] / c.novelty) ** 2
-    bound, departure = job.naive_error[n, d] / strictness + job.allowance[n, d], blended - job.naive[n, d]
+    for i in range(job.weights.shape[1]):
+        blended += job.weights[d, i] * job.changes[n, d, i]
+    strictness = 1 / job.tolerance[d] + (job.novelty[n, d] / c.novelty_scale) ** 2
+    bound = job.naive_error[n, d] / strictness + c.explained_factor * job.explained[n, d]
+    departure = blended - job.naive[n, d]
     return job.naive[n, d] + departure / math.sqrt(1 + (departure / bound) ** 4)
 
 
 @inlined
-def _fill_errors(job: Job, c: Any, n: int, d: int) -> None:
+def _scales(job: Job, c: Any, n: int, d: int) -> tuple[float, float, float]:
+    """They are narrowed, since a forecast that is kept near the simple one cannot err by much more than that does."""
     low, high, most = float(job.log_scales[n, d, 0]), float(job.log_scales[n, d, 1]), c.largest_log_scale
     mean = (low + high) / 2
-    bound = c.spread_allowance * (job.tolerance[d] * job.naive_error[n, d] + job.allowance[n, d])
-    narrowing = 1 / math.sqrt(math.sqrt(1 + (math.exp(mean) / bound) ** 4))
-    below = narrowing * math.exp(clamp(mean + c.skew * (low - mean), -most, most))
-    above = narrowing * math.exp(clamp(mean + c.skew * (high - mean), -most, most))
+    bound = job.tolerance[d] * job.naive_error[n, d] + c.explained_factor * job.explained[n, d]
+    narrowing = 1 / math.sqrt(math.sqrt(1 + (math.exp(mean) / (c.spread_bound * bound)) ** 4))
+    below = narrowing * math.exp(clamp(mean + c.skew_share * (low - mean), -most, most))
+    above = narrowing * math.exp(clamp(mean + c.skew_share * (high - mean), -most, most))
+    return below, above, narrowing
 
+
+@inlined
+def _fill_errors(job: Job, c: Any, n: int, d: int) -> None:
+    below, above, narrowing = _scales(job, c, n, d)
     errors = job.errors[n, d]
     for i in range(len(errors)):  # an insertion sort, since they are nearly in order
         own, place = narrowing * job.quantiles[n, d, i] + job.corrections[d, i] * (below + above) / 2, i
@@ -97,7 +97,7 @@ def _fill_errors(job: Job, c: Any, n: int, d: int) -> None:
     share = job.share[d] * (1 - c.stretched_share)
     for i in range(len(errors)):
         stretched = job.shape[d, i] * (below if job.shape[d, i] < 0 else above)
-        errors[i] = job.widening[()] * (stretched + share * (errors[i] - stretched))
+        errors[i] = job.inflation[()] * (stretched + share * (errors[i] - stretched))
 
 
 @inlined
@@ -107,17 +107,9 @@ def _to_least_spread(job: Job, c: Any, n: int, d: int) -> float:
     errors, variance = job.errors[n, d], 0.0
     for i in range(len(errors) - 1):
         variance += (errors[i + 1] - errors[i]) ** 2 * job.covariances[i, i]
-    if variance >= least**2 and variance >= c.least_std**2:
+    if variance >= least**2 and variance >= _LEAST_STD**2:
         return 1.0
     for i in range(len(errors) - 1):
         for j in range(i):
             variance += 2 * (errors[i + 1] - errors[i]) * (errors[j + 1] - errors[j]) * job.covariances[i, j]
-    return greater(least / greater(math.sqrt(greater(variance, 0.0)), c.least_std), 1.0)
-
-
-@inlined
-def _widening(job: Job, c: Any, n: int, d: int) -> float:
-    factor = 1.0 + job.novelty[n, d]
-    for i, size in enumerate((job.pending[n, d], job.recent_shift[n, d])):
-        factor += clamp((abs(size) - job.learnt[d, i]) / c.large_jump, 0.0, 1.0)
-    return lesser(factor, c.most_widening)
+    return greater(least / greater(math.sqrt(greater(variance, 0.0)), _LEAST_STD), 1.0)

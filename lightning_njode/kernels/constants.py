@@ -1,4 +1,4 @@
-"""Constants that kernels share with their definitions. It does not import Numba."""
+"""Constants that kernels share with their callers. It does not import Numba."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 NODES = 1024  # in a tree, at most
+STD_PER_MEAN_ERROR = 1.25  # of a normal distribution
 
 
 def records_of(rows: Sequence[Mapping[str, Any]], like: Mapping[str, Any]) -> np.ndarray:
@@ -13,3 +14,9 @@ def records_of(rows: Sequence[Mapping[str, Any]], like: Mapping[str, Any]) -> np
     kinds = {name: np.asarray(value) for name, value in like.items()}
     fields = [(name, "f8" if x.dtype.kind == "f" else "i8", x.shape) for name, x in kinds.items()]
     return np.array([tuple(row[name] for name in like) for row in rows], np.dtype(fields, align=True))
+
+
+def constants_of(config: Any, **others: Any) -> np.ndarray:
+    """One record with the `others`, and with those fields of a dataclass that hold numbers."""
+    own = {name: x for name, x in vars(config).items() if np.size(x) and np.asarray(x).dtype.kind in "bif"}
+    return records_of([own | others], like=own | others)

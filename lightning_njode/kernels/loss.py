@@ -1,10 +1,9 @@
-"""The twin of the default model's `mean_loss`, which finds its gradient in the same pass. `c` holds the constants.
+"""The default model's `mean_loss`, compiled. It finds its gradient in the same pass. `c` holds the constants.
 
 Shapes: M members, N pairs, D channels. A forecast's outputs are its change, two log scales, and the quantiles.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +11,6 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from lightning_njode.kernels.caching import sources_checksum
 from lightning_njode.kernels.scalars import clamp, greater, lesser
 from lightning_njode.kernels.simd import inlined
 from lightning_njode.kernels.threads import Launcher
@@ -52,25 +50,20 @@ class _Loss(torch.autograd.Function):
         return error * ctx.saved_tensors[0], None, None, None
 
 
-def _entry_point() -> Callable[..., int]:
-    sources = sources_checksum(__file__)
-
-    def score_all(job: _Job, _: int) -> int:
-        c, (members, count, channels) = job.constants[0], job.weights.shape
-        for m in range(members):
-            share = 1 / (members * max(np.count_nonzero(job.weights[m]), 1))
-            for d in range(channels):
-                outputs, gradients = job.outputs[m, d], job.gradients[m, d]
-                for n in range(count):
-                    job.losses[m] += _score(
-                        c, outputs, gradients, n, job.change[n, d], job.weights[m, n, d], share
-                    )
-        return sources
-
-    return score_all
+def _score_all(job: _Job, _: int) -> int:
+    c, (members, count, channels) = job.constants[0], job.weights.shape
+    for m in range(members):
+        share = 1 / (members * max(np.count_nonzero(job.weights[m]), 1))
+        for d in range(channels):
+            outputs, gradients = job.outputs[m, d], job.gradients[m, d]
+            for n in range(count):
+                job.losses[m] += _score(
+                    c, outputs, gradients, n, job.change[n, d], job.weights[m, n, d], share
+                )
+    return 0
 
 
-_launch = Launcher("loss", _entry_point)
+_launch = Launcher(_score_all)
 
 
 @inlined

@@ -2,7 +2,7 @@
 
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numba
@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from numba.core.types.function_type import CompileResultWAP
 
-from lightning_njode.kernels.caching import cached
+from lightning_njode.kernels.caching import cache_name, cached
 
 _one_at_a_time = threading.Lock()  # Numba's fallback thread pool aborts when entered twice
 _forked = False
@@ -28,12 +28,17 @@ if hasattr(os, "register_at_fork"):
 
 
 class Launcher:
-    """Compiles `entry_point()`, a function of a job and a thread's number, for the type of its first job."""
+    """Compiles `kernel`, a function of a job and a thread's number, for the type of its first job."""
 
-    def __init__(self, name: str, entry_point: Callable[[], Callable[..., int]]) -> None:
-        self.name, self.entry_point = name, entry_point
+    def __init__(self, kernel: Callable[..., int]) -> None:
+        self.kernel = kernel
         self.alone: Any = None
         self.together: Any = None
+        self._variants: dict[Hashable, Launcher] = {}
+
+    def variant(self, key: Hashable) -> "Launcher":
+        """One of its own for each `key`, for a kernel whose records differ in type between models."""
+        return self._variants.setdefault(key, Launcher(self.kernel))
 
     def __call__(self, job: tuple[Any, ...], shares: int) -> None:
         """Numba's OpenMP threads are torch's own, so the two never compete for a core."""
@@ -41,7 +46,7 @@ class Launcher:
         with _one_at_a_time:
             if self.alone is None:
                 self.signature = numba.int64(numba.typeof(job), numba.int64)
-                self.alone = cached(self.entry_point(), self.signature)
+                self.alone = cached(self.kernel, cache_name(self.kernel), self.signature)
             if shares == 1 or _forked:
                 for share in range(shares):
                     self.alone(job, share)
@@ -55,16 +60,15 @@ class Launcher:
         if self.together is None:
             kinds = (numba.types.FunctionType(self.signature), *self.signature.args)
             self.pointer = CompileResultWAP(self.alone.overloads[self.signature.args])
-            self.together = cached(_parallel_loop(self.name), kinds, parallel=True)
+            self.together = cached(_parallel_loop(), cache_name(self.kernel), kinds, parallel=True)
         numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
         self.together(self.pointer, job, shares)
 
 
-def _parallel_loop(name: str) -> Callable[..., None]:
+def _parallel_loop() -> Callable[..., None]:
     def run_shares(share: Any, job: tuple[Any, ...], shares: int) -> None:
         jobs = [job]  # Numba passes a list into a parallel loop, but not a nested tuple
         for thread in numba.prange(shares):
             share(jobs[0], np.int64(thread))
 
-    run_shares.__qualname__ = f"run_{name}"  # a cache file of its own, which another kernel cannot overwrite
     return run_shares

@@ -5,13 +5,11 @@ child, or to the node after that if its column is at least the number. A leaf's 
 Shapes: T trees, N samples, F columns.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from lightning_njode.kernels.caching import sources_checksum
 from lightning_njode.kernels.constants import NODES
 from lightning_njode.kernels.scalars import greater, lesser
 from lightning_njode.kernels.simd import address, compiled, inlined, prefetch
@@ -69,38 +67,28 @@ def mean_forecast(trees: Trees, x: Array, chosen: Array) -> Array:
     return job.means
 
 
-def _growing() -> Callable[..., int]:
-    sources = sources_checksum(__file__)
-
-    def grow_share(job: _Growth, thread: int) -> int:
-        spans = np.empty((NODES, 2), np.int64)
-        scratch, state = np.empty((4, job.x.shape[1]), np.float32), np.empty(1, np.uint64)
-        for tree in range(thread, len(job.samples), job.threads):
-            state[0] = job.seed * len(job.samples) + tree
-            _grow_tree(job, tree, spans, scratch, state)
-        return sources
-
-    return grow_share
+def _grow_share(job: _Growth, thread: int) -> int:
+    spans = np.empty((NODES, 2), np.int64)
+    scratch, state = np.empty((4, job.x.shape[1]), np.float32), np.empty(1, np.uint64)
+    for tree in range(thread, len(job.samples), job.threads):
+        state[0] = job.seed * len(job.samples) + tree
+        _grow_tree(job, tree, spans, scratch, state)
+    return 0
 
 
-def _walking() -> Callable[..., int]:
-    sources = sources_checksum(__file__)
-
-    def walk_share(job: _Walk, thread: int) -> int:
-        start, end = (len(job.x) * thread // job.threads, len(job.x) * (thread + 1) // job.threads)
-        nodes = np.empty(_SIDE_BY_SIDE, np.uint64)
-        for tree in job.chosen:
-            for first in range(start, end, _SIDE_BY_SIDE):
-                last = min(first + _SIDE_BY_SIDE, end)
-                _find_leaves(job.trees, tree, job.x[first:last], nodes)
-                for n in range(first, last):
-                    job.means[n] += job.trees.numbers[tree, nodes[n - first]] / len(job.chosen)
-        return sources
-
-    return walk_share
+def _walk_share(job: _Walk, thread: int) -> int:
+    start, end = (len(job.x) * thread // job.threads, len(job.x) * (thread + 1) // job.threads)
+    nodes = np.empty(_SIDE_BY_SIDE, np.uint64)
+    for tree in job.chosen:
+        for first in range(start, end, _SIDE_BY_SIDE):
+            last = min(first + _SIDE_BY_SIDE, end)
+            _find_leaves(job.trees, tree, job.x[first:last], nodes)
+            for n in range(first, last):
+                job.means[n] += job.trees.numbers[tree, nodes[n - first]] / len(job.chosen)
+    return 0
 
 
-_grow, _walk = Launcher("growing", _growing), Launcher("walking", _walking)
+_grow, _walk = Launcher(_grow_share), Launcher(_walk_share)
 
 
 @inlined

@@ -1,5 +1,11 @@
 """Every bundled model. `__all__` has the option groups, and the models that the package itself does not export."""
 
+from lightning_njode.models.anchored.components.base import (
+    Component,
+    ComponentInputs,
+    Prediction,
+    TrainingPairs,
+)
 from lightning_njode.models.anchored.ensemble import AnchoredEnsemble
 from lightning_njode.models.anchored.model import AnchoredPDNJODE
 from lightning_njode.models.base import Forecaster as Forecaster
@@ -33,6 +39,8 @@ __all__ = [
     "AnchoredSmoother",
     "Architecture",
     "Cell",
+    "Component",
+    "ComponentInputs",
     "DeepLOB",
     "DirectNJ",
     "Inputs",
@@ -42,7 +50,9 @@ __all__ = [
     "Origins",
     "OutcomeModel",
     "PDNJODEClassifier",
+    "Prediction",
     "Signature",
     "SparsePDNJODE",
+    "TrainingPairs",
     "Withholding",
 ]

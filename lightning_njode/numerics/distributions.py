@@ -17,7 +17,7 @@ from torch import Tensor
 _LOWER = (0.001, 0.01, 0.025, 0.05, 0.1, 0.2, 0.3, 0.4)
 LEVELS = (*_LOWER, 0.5, *(1 - level for level in reversed(_LOWER)))
 SCORES = tuple(map(NormalDist().inv_cdf, LEVELS))
-BENDS = (-10, 6)  # the least and the most log slope that `bent` gives a piece
+LOG_SLOPES = (-10, 6)  # the least and the most log slope that `quantiles_from_slopes` gives a piece
 
 
 def from_normal(knots: Tensor, z: Tensor) -> Tensor:
@@ -75,11 +75,12 @@ def _scores(knots: Tensor) -> Tensor:
     return knots.new_tensor(SCORES if knots.shape[-1] > 2 else (0.0, 1.0))
 
 
-def bent(raw: Tensor) -> Tensor:
+def quantiles_from_slopes(raw: Tensor) -> Tensor:
     """Any numbers [..., levels] as rising knots. Zeros give the standard normal's."""
     middle = len(LEVELS) // 2
     rises = (
-        _scores(raw).diff() * torch.cat([raw[..., :middle], raw[..., middle + 1 :]], -1).clamp(*BENDS).exp()
+        _scores(raw).diff()
+        * torch.cat([raw[..., :middle], raw[..., middle + 1 :]], -1).clamp(*LOG_SLOPES).exp()
     )
     heights = torch.nn.functional.pad(rises.cumsum(-1), (1, 0))
     return heights - heights[..., middle, None] + raw[..., middle, None]

@@ -79,9 +79,9 @@ class Arrivals:
 
         None if it changes nothing, as it has no rows or has been sent before.
         """
-        layout = self.layout.spelt(format)
+        layout = self.layout.with_format(format)
         if layout.format.day_first is None and self.clock is not None:  # one day's rows may not show it
-            layout = layout.spelt(Format(day_first=self.clock.day_first))
+            layout = layout.with_format(Format(day_first=self.clock.day_first))
         try:
             variables, keys = read_rows(table, layout, "update", self.clock)
         except NoRows as nothing:
@@ -165,7 +165,7 @@ class Arrivals:
         names, nothing = list(self.names), np.zeros(0, np.int64)
         return Table(
             series=data,
-            layout=self.layout.spelt(Format(day_first=self.clock.day_first)),
+            layout=self.layout.with_format(Format(day_first=self.clock.day_first)),
             source=_SOURCE,
             ids=self.ids.iloc[self.order].reset_index(drop=True),
             names=[names[i] for i in self.order.tolist()],

@@ -227,7 +227,7 @@ class Layout:
         names = ("label_column", "event_column", "event_time_column")
         return replace(self, **{name: other and getattr(other, name) for name in names})  # type: ignore[arg-type]
 
-    def spelt(self, format: Format | None) -> "Layout":
+    def with_format(self, format: Format | None) -> "Layout":
         """With whatever `format` sets in place of this layout's own."""
         given: dict[str, Any] = {
             name: value for name, value in vars(Format.of(format)).items() if value is not None

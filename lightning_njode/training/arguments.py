@@ -5,7 +5,7 @@ from typing import Any
 
 import yaml
 
-from lightning_njode.core import files, read_checkpoint, require
+from lightning_njode.core import files, migrations, read_checkpoint, require
 from lightning_njode.training.config_files import merged, read_config
 
 
@@ -28,6 +28,7 @@ def with_configs_read(arguments: list[str], own_data: bool) -> tuple[list[str], 
         config = merged(config, read_config(name))
     if checkpoint is not None:
         config = _with_saved_config(config, others, checkpoint)
+    config = migrations.config_of(config)
     complete = any(
         word.startswith(("--model", "--help", "-h", "--print_config")) or ".help" in word for word in others
     )

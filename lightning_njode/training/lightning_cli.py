@@ -8,7 +8,7 @@ from jsonargparse.typing import NonNegativeFloat
 from lightning import LightningDataModule, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from lightning_njode.core import Schema, checkpoints, migrations, require
+from lightning_njode.core import Schema, checkpoints, require
 from lightning_njode.datamodules import SeriesDataModule
 from lightning_njode.models.base import Forecaster
 from lightning_njode.training.arguments import with_configs_read
@@ -99,7 +99,7 @@ class TrainingCLI(LightningCLI):
         if self.config.ckpt_path and hasattr(data, "read_like"):
             stored = checkpoints.description_of(checkpoints.read_checkpoint(self.config.ckpt_path))
             if stored["schema"] is not None:
-                data.read_like(Schema.from_dict(migrations.schema_of(stored)))
+                data.read_like(Schema.from_dict(stored["schema"]))
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         if self._data is not None:

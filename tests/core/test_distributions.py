@@ -32,7 +32,7 @@ def test_knots_describe_a_skewed_distribution():
 
 def test_bent_quantiles_never_cross_and_their_loss_is_least_at_the_truth():
     raw = 5 * torch.randn(100, len(distributions.LEVELS), generator=torch.Generator().manual_seed(0)).double()
-    assert (distributions.bent(raw).diff() > 0).all()
+    assert (distributions.quantiles_from_slopes(raw).diff() > 0).all()
     x, true = (
         torch.tensor(stats.expon.ppf((np.arange(5000) + 0.5) / 5000)),
         torch.tensor(stats.expon.ppf(distributions.LEVELS)),

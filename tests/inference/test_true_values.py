@@ -245,7 +245,7 @@ def test_a_late_covariate_s_test_values_teach_the_scoring_members_nothing(tmp_pa
         )
         model = quick_fit("table/auto", tmp_path, data=data).model
         pairs = model.training_examples(data.splits)
-        learnt.append((model.late_covariates.effects.flatten(), pairs))
+        learnt.append((model.stack.late_covariates.effects.flatten(), pairs))
     (first, first_pairs), (second, second_pairs) = learnt
     assert first[0] == second[0] and first[1] < second[1]
     checked = [own[list(range(len(own)))] for own in (first_pairs, second_pairs)]
@@ -281,7 +281,7 @@ def test_plots_of_the_test_set_come_from_members_that_did_not_learn_it(config, t
     with torch.no_grad():
         # The last member has learnt from every row.
         if config == "table/auto":
-            for parameter in model.components.averaged[-1].parameters():
+            for parameter in model.stack.networks.averaged[-1].parameters():
                 parameter += 1
         else:
             model.parts.paths.linear.bias[-1] += 1

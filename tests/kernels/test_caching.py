@@ -15,7 +15,7 @@ def test_compiling_is_announced_and_loading_from_the_cache_is_not(tmp_path, capl
     double = runpy.run_path(str(path), run_name="doubling")["double"]
     with caplog.at_level(logging.INFO):
         for _ in range(2):
-            assert cached(double, numba.int64(numba.int64))(4) == 8
+            assert cached(double, "double", numba.int64(numba.int64))(4) == 8
             assert caplog.text.count("Compiling") == 1
 
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from lightning_njode.kernels import loss as kernel
-from lightning_njode.models.anchored.training.loss import PairBatch, mean_loss
+from lightning_njode.models.anchored.components.neural.loss import PairBatch, mean_loss
 from tests.kernels.test_members import assert_all_close, members
 
 
@@ -22,12 +22,12 @@ def batch_for(inputs):
 @pytest.mark.parametrize("relative", [False, True])
 def test_the_kernel_gives_the_same_loss_and_gradients(relative, log_scale):
     (model, inputs), results = members(), []
-    networks, batch = model.components.networks, batch_for(inputs)
+    networks, batch = model.stack.networks.members, batch_for(inputs)
     for network in networks:
         network.head.layers[-1].bias.data[1:3] = log_scale
     with patch.object(kernel, "mean_loss", wraps=kernel.mean_loss) as compiled:
         for model.fast in (True, False):
-            loss = mean_loss(networks, batch, relative)
+            loss = mean_loss(networks, batch, model.config.networks, relative)
             results.append([loss, *torch.autograd.grad(3 * loss, networks.parameters())])
     assert compiled.call_count == 1
     assert_all_close(*results)
@@ -35,5 +35,5 @@ def test_the_kernel_gives_the_same_loss_and_gradients(relative, log_scale):
 
 def test_a_weight_that_is_not_finite_shows_in_the_loss():
     model, inputs = members()
-    model.components.networks[2].head.layers[-1].bias.data[5] = torch.nan
-    assert mean_loss(model.components.networks, batch_for(inputs)).isnan()
+    model.stack.networks.members[2].head.layers[-1].bias.data[5] = torch.nan
+    assert mean_loss(model.stack.networks.members, batch_for(inputs), model.config.networks).isnan()

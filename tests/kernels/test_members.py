@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from lightning_njode.kernels import feedforward
 from lightning_njode.models import Architecture, Inputs
-from lightning_njode.models.anchored.components.batched import mean_of_members, run_members
+from lightning_njode.models.anchored.components.neural.members import mean_of_members, run_members
 from tests.kernels.test_summaries import SEASONS, model_for, queries, troubled
 
 USUAL = {"inputs": Inputs(age=False, squash=False), "architecture": Architecture(jump_residual=False)}
@@ -17,17 +17,17 @@ USUAL = {"inputs": Inputs(age=False, squash=False), "architecture": Architecture
 def members(**options):
     torch.manual_seed(0)
     model, batch = model_for(SEASONS["short"], True, **USUAL | options).float().eval(), troubled(3, True)
-    for parameter in model.components.networks.parameters():
+    for parameter in model.stack.networks.members.parameters():
         torch.nn.init.normal_(parameter, std=0.1)
-    for network in model.components.networks:  # some bends lie beyond their limits
+    for network in model.stack.networks.members:  # some bends lie beyond their limits
         network.head.layers[-1].bias.data[[3, 4]] = torch.tensor([-12.0, 7.0])
     pairs = model._summarise(batch).pairs(*queries(batch, 0))
-    return model, model.components.standardiser(pairs[:301])
+    return model, model.stack.preparation(pairs[:301]).inputs
 
 
 def outputs_and_gradients(model, inputs):
     """And whether the kernel ran."""
-    networks = model.components.networks
+    networks = model.stack.networks.members
     with patch.object(feedforward, "run", wraps=feedforward.run) as kernel:
         outputs = run_members(list(networks), inputs)
     weights = torch.Generator().manual_seed(0)
@@ -52,7 +52,7 @@ def test_the_kernel_gives_each_members_outputs_and_gradients(options):
     model, inputs = members(**options)
     found, compiled = outputs_and_gradients(model, inputs)
     with torch.no_grad():
-        unrecorded = run_members(list(model.components.networks), inputs)
+        unrecorded = run_members(list(model.stack.networks.members), inputs)
     model.fast = False
     expected, _ = outputs_and_gradients(model, inputs)
     assert compiled
@@ -63,7 +63,7 @@ def test_the_kernel_gives_each_members_outputs_and_gradients(options):
 def test_the_kernel_reads_weights_that_have_changed_moved_or_been_transposed():
     model, inputs = members()
     before, _ = outputs_and_gradients(model, inputs)
-    first, second, third = (network.head.known.weight for network in model.components.networks)
+    first, second, third = (network.head.known.weight for network in model.stack.networks.members)
     first.data.mul_(2)
     second.data = second.data.flip(0)
     third.data = third.data.T.contiguous().T
@@ -77,7 +77,7 @@ def test_the_kernel_averages_the_members():
     (model, inputs), means = members(), []
     for model.fast in (True, False):
         with torch.no_grad():
-            means.append(mean_of_members(list(model.components.networks), inputs))
+            means.append(mean_of_members(list(model.stack.networks.members), inputs))
     assert_all_close(*means)
 
 
@@ -86,7 +86,7 @@ def test_training_adds_noise_of_the_same_size():
     repeated = inputs[[7] * 2000]
     for model.fast in (True, False):
         with torch.no_grad():
-            variances.append(run_members(list(model.train().components.networks), repeated).change.var(1))
+            variances.append(run_members(list(model.train().stack.networks.members), repeated).change.var(1))
     assert_close(*variances, rtol=0.2, atol=0)
 
 

@@ -1,6 +1,7 @@
-"""The default model's compiled summaries and batched members, against their definitions in torch."""
+"""The default model's compiled summaries, against their oracle in torch."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -8,11 +9,10 @@ import torch
 from torch.testing import assert_close
 
 from lightning_njode import Batch, Schema
-from lightning_njode.core import DAY, Season, Tensors, Variable
+from lightning_njode.core import DAY, Season, Tensors, Variable, migrations
+from lightning_njode.features import Columns, Summaries, scan
 from lightning_njode.models import AnchoredEnsemble, Inputs, Signature
-from lightning_njode.models.anchored.components.batched import run_members
-from lightning_njode.models.anchored.features.compiled import CompiledScan
-from lightning_njode.models.anchored.features.summaries import Summaries
+from tests.oracles.reading import PlainScan
 
 SERIES, ROWS = 5, 150
 SEASONS = {
@@ -32,8 +32,8 @@ def model_for(seasons, covariates, **options):
     schema = Schema(channels, time_unit=10 * DAY, horizon=5 * DAY, seasons=seasons, **groups)
     signature = Signature(memory=0.3, compress=True, channels=("a", "c"))
     options = {"members": 3, "width": 8, "inputs": Inputs(age=False), "signature_level": 1} | options
-    model = AnchoredEnsemble(signature=signature, **options).bind(schema).double()
-    scale = model.step_scale
+    model = AnchoredEnsemble(signature=signature, **options).bind(schema)
+    scale = model.stack.step_scale
     scale.step[:], scale.typical_size[:], scale.least_size[:] = 0.15, 2.0, 0.5
     scale.power[:] = torch.tensor([0.9, 0.4, 0.0])
     scale.non_negative[:2], scale.proportional[0], scale.scale_free[0] = True, True, covariates
@@ -73,15 +73,25 @@ def queries(batch, seed):
 
 
 def assert_same(found, expected, name="pairs"):
-    if isinstance(expected, Tensors):
+    if isinstance(expected, Columns):  # by name, so that a summary which the oracle lacks breaks nothing
+        assert [own for own in found.names if own in expected.names] == list(expected.names), name
+        assert_same(found.named(*expected.names), expected.values, name)
+    elif isinstance(expected, Tensors):
         for field, value in vars(expected).items():
             assert_same(getattr(found, field), value, f"{name}.{field}")
     elif isinstance(expected, torch.Tensor):
         assert_close(
-            found, expected, rtol=1e-6, atol=1e-6, equal_nan=True, msg=lambda text: f"{name}: {text}"
+            found, expected, rtol=1e-5, atol=1e-5, equal_nan=True, msg=lambda text: f"{name}: {text}"
         )
     else:
         assert found == expected, name
+
+
+def plainly(settings, batch):
+    with patch.object(scan, "Scan", PlainScan):
+        summaries = Summaries(settings, batch)
+    assert isinstance(summaries._scan, PlainScan)
+    return summaries
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -89,19 +99,19 @@ def assert_same(found, expected, name="pairs"):
 @pytest.mark.parametrize("seasons", SEASONS)
 def test_the_kernel_gives_the_same_pairs_and_jumps(seasons, covariates, seed):
     settings, batch = model_for(SEASONS[seasons], covariates)._settings, troubled(seed, covariates)
-    compiled, plain = Summaries(settings, batch), Summaries(replace(settings, compiled=False), batch)
-    assert isinstance(compiled._scan, CompiledScan) and not isinstance(plain._scan, CompiledScan)
+    compiled, plain = Summaries(settings, batch), plainly(settings, batch)
     asked = queries(batch, seed)
     expected = plain.pairs(*asked)
     assert expected.pending.any() and expected.recent_shift.any()
     assert_same(compiled.pairs(*asked), expected)
+    assert_close(compiled._scan.steps(), plain._scan.steps(), rtol=1e-6, atol=1e-6, equal_nan=True)
     assert_close(compiled.jumps(*asked), plain.jumps(*asked), rtol=1e-6, atol=1e-6)
 
 
 def test_the_kernel_goes_on_from_its_past_and_leaves_that_alone():
     settings, batch = model_for(SEASONS["two"], False)._settings, troubled(2, False)
     early, late = (batch.map(lambda x, rows=rows: x[:, rows]) for rows in (slice(70), slice(70, None)))
-    (_, memory), asked = Summaries(settings, early).past(), queries(late, 0)
+    (_, memory), asked = Summaries(settings, early).end(), queries(late, 0)
     for _ in range(2):
         assert_same(Summaries(settings, late, memory).pairs(*asked), Summaries(settings, batch).pairs(*asked))
 
@@ -119,16 +129,22 @@ def test_threads_share_the_series():
     assert_same(*results)
 
 
-@pytest.mark.parametrize("options", [{}, {"solver": "rk4", "step_size": 0.3, "depth": 2}])
-def test_batched_members_give_each_members_outputs_and_gradients(options):
-    model, batch = model_for(SEASONS["short"], True, **options).eval(), troubled(3, True)
-    networks = list(model.components.networks)
-    for parameter in model.components.networks.parameters():
-        torch.nn.init.normal_(parameter, std=0.1)
-    inputs = model.components.standardiser(model._summarise(batch).pairs(*queries(batch, 0)))
-    results = []
-    for model.fast in (True, False):
-        outputs = run_members(networks, inputs)
-        total = sum(field.sin().sum() for field in outputs)
-        results.append((outputs, torch.autograd.grad(total, model.components.networks.parameters())))
-    assert_close(*results, rtol=1e-6, atol=1e-6)
+@pytest.mark.parametrize("cut", [1, 9, 70, 111])
+@pytest.mark.parametrize("seasons", SEASONS)
+def test_the_kernel_goes_on_from_a_state_that_torch_scanned(seasons, cut):
+    """Format 1 of saved streams has such states, which the oracle still makes."""
+    model, batch = model_for(SEASONS[seasons], True), troubled(cut, True)
+    timed = {name: x for name, x in vars(batch).items() if x is not None and name != "context"}
+    early, late = (
+        replace(batch, **{name: x[:, rows] for name, x in timed.items()})
+        for rows in (slice(cut), slice(cut, None))
+    )
+    settings = model._settings
+    model.on_save_checkpoint(checkpoint := {"state_dict": {}})
+    description = checkpoint["lightning_njode"]
+    memory = plainly(settings, early).end()[1]
+    state = migrations.streams.state_from_torch(memory["channels"], description, signature=True)
+    like = Summaries(settings, early).end()[1]["channels"]
+    memory["channels"] = {name: own.reshape(like[name].shape) for name, own in state.items()}
+    asked = queries(late, 0)
+    assert_same(Summaries(settings, late, memory).pairs(*asked), Summaries(settings, batch).pairs(*asked))

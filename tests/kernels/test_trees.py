@@ -1,14 +1,12 @@
-"""Growing and walking trees, against scikit-learn and the walk in torch."""
+"""Growing and walking trees, against scikit-learn and a plain walk."""
 
 import numpy as np
 import pytest
-import torch
 from sklearn.ensemble import ExtraTreesRegressor
 
 from lightning_njode.kernels import NODES, trees
-from lightning_njode.models.anchored.components.forest import DEPTH, Forest
 
-TREES, LEAST_LEAF = 10, 16
+TREES, LEAST_LEAF, DEPTH = 10, 16, 24
 
 
 def examples(count, seed):
@@ -55,16 +53,17 @@ def test_rounding_errors_are_not_cut():
     assert not grown(1e-6 * x, y).links.any()
 
 
-def test_torch_walks_the_same():
-    (x, y), (later, _) = examples(3000, 0), examples(101, 1)
-    forest, chosen = Forest(1, 1, wanted=True), torch.tensor([0, 4, 9])
-    for own, given in zip((forest.links, forest.numbers), grown(x, y), strict=True):
-        own[0, :TREES] = torch.from_numpy(given)
-    found, expected = (
-        walk(torch.from_numpy(later), 0, chosen) for walk in (forest._compiled_walk, forest._walk)
-    )
+def test_a_plain_walk_ends_at_the_same_leaves():
+    forest, later, chosen = grown(*examples(3000, 0)), examples(101, 1)[0], [0, 4, 9]
+
+    def leaf(tree, x, node=0):
+        column, child = divmod(forest.links[tree, node], NODES)
+        number = forest.numbers[tree, node]
+        return leaf(tree, x, child + (x[column] >= number)) if child else number
+
+    expected = np.array([np.mean([leaf(tree, x) for tree in chosen]) for x in later])
     assert expected.std() > 0.3
-    torch.testing.assert_close(found, expected)
+    np.testing.assert_allclose(forecasts(forest, later, chosen), expected, atol=1e-5)
 
 
 def test_a_walk_through_damaged_trees_ends_at_one_of_their_numbers():

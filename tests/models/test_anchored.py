@@ -16,17 +16,16 @@ from lightning_njode import Batch, Forecaster, Schema, Stream, forecast
 from lightning_njode.callbacks import ForecastError
 from lightning_njode.core import Season, Variable
 from lightning_njode.datamodules import TableDataModule
+from lightning_njode.features import Covariates, Running
 from lightning_njode.models import AnchoredEnsemble, AnchoredPDNJODE, Inputs, Objective, Optimization
-from lightning_njode.models.anchored.components.neural import NetworkOutputs, from_head, head_size
-from lightning_njode.models.anchored.components.ridge import solve
-from lightning_njode.models.anchored.features.covariates import Covariates
-from lightning_njode.models.anchored.features.profiles import Profile
-from lightning_njode.models.anchored.features.running import Running
-from lightning_njode.models.anchored.features.summaries import example_pair
+from lightning_njode.models.anchored.components.neural.loss import _losses
+from lightning_njode.models.anchored.components.neural.network import NetworkOutputs, with_spread
+from lightning_njode.models.anchored.components.ridge_solver import solve
+from lightning_njode.models.anchored.config import Config
 from lightning_njode.models.anchored.output.description import describe
-from lightning_njode.models.anchored.training.folds import Folds, make_folds
-from lightning_njode.models.anchored.training.loss import _losses
 from lightning_njode.models.anchored.training.pairs import _sampled
+from lightning_njode.models.smoother.profiles import Profile
+from lightning_njode.models.stacking.folds import Folds, make_folds
 from lightning_njode.numerics.distributions import SCORES
 
 
@@ -48,12 +47,11 @@ def test_a_profile_holds_the_faded_sum_of_each_bin():
             assert totals[channel].item() == pytest.approx(expected.item(), abs=1e-6)
 
 
-@pytest.mark.parametrize("fast", [True, False])
-def test_relative_errors_tell_noise_from_a_random_walk(fast):
+def test_relative_errors_tell_noise_from_a_random_walk():
     """White noise steps by sqrt(2) deviations. A walk lies 1 / sqrt(1 - 0.75^2) steps from its mean of four."""
     noise = torch.randn(200, 300, 1, generator=torch.Generator().manual_seed(0))
     values, times = torch.cat([noise, noise.cumsum(1)], -1), torch.arange(300.0).double().expand(200, -1)
-    model = AnchoredPDNJODE(fast=fast).bind(Schema((Variable("noise"), Variable("walk"))))
+    model = AnchoredPDNJODE().bind(Schema((Variable("noise"), Variable("walk"))))
     summaries = model._summarise(Batch(times, values, torch.ones_like(values, dtype=torch.bool)))
     pairs = summaries.pairs(times[:, -1:] + 1, times[:, -1:], torch.ones(200, 1, dtype=torch.bool))
     _, mean_of_4, mean_of_all = pairs.volatility.named("relative error").mean(0).exp().T
@@ -72,12 +70,14 @@ def test_relative_errors_tell_noise_from_a_random_walk(fast):
 )
 def test_the_networks_see_nothing_of_what_is_withheld(field, name, seen):
     model = AnchoredPDNJODE().bind(Schema((Variable("a"), Variable("b")), seasons=(Season(7.0, 7),)))
-    pair, standardiser = example_pair(model._settings), model.components.standardiser
-    standardiser.withhold(pair, "seasonal difference", "relative error")
-    other = replace(pair, **{field: getattr(pair, field).filled(2.0, name)})
+    batch, preparation = random_batch(channels=2, covariates=False), model.stack.preparation
+    pairs = model._summarise(batch).pairs(batch.times + 1, batch.times, batch.mask.any(-1))
+    preparation.standardiser.withhold("seasonal difference", "relative error")
+    other = pairs.map(torch.clone)
+    getattr(other, field).values[..., getattr(other, field).positions(name)] = 2.0
     first, second = (
-        torch.cat([own.origin, own.later, own.terms.flatten(1)], 1)
-        for own in map(standardiser, (pair, other))
+        torch.cat([own.inputs.origin, own.inputs.later, own.inputs.terms.flatten(1)], 1)
+        for own in map(preparation, (pairs, other))
     )
     assert torch.equal(first, second) != seen
 
@@ -102,7 +102,7 @@ def test_ridge_finds_a_signal_and_shrinks_noise():
         torch.tensor([2.0, -1, 0, 0, 0.5]),
     )
     signal, nothing = (
-        solve(x, y, Folds(learns, ~learns), ones, ones, torch.zeros(5, 1), 0)[:, 0]
+        solve(x, y, Folds(learns, ~learns), ones, ones, torch.zeros(5, 1), 0, Config().ridge)[:, 0]
         for y in (x @ true + noise[:, 0] / 10, noise[:, 0])
     )
     assert_close(signal, true, atol=0.02, rtol=0)
@@ -168,21 +168,21 @@ def ensemble(sales, tmp_path_factory):
 @pytest.mark.parametrize(
     ("blend", "words"),
     [
-        ([[0.3, 0.7, 0.001, 0]], "of 0.70 for the ridge regression and 0.30 for the neural networks."),
-        ([[0, 0, 1.0, 0], [0, 0, 0.5, 0]], "of 0.75 for a Kalman filter, on average over the channels."),
-        ([[0, 0.6, 0, 0.4]], "and 0.40 for a forest of trees."),
-        ([[0, 0, 0, 0.0]], "falls back on simple forecasts."),
+        ({"nets": [0.3], "ridge": [0.7], "trees": [0.001]}, "of 0.70 for ridge and 0.30 for nets."),
+        ({"a filter": [1.0, 0.5]}, "of 0.75 for a filter, on average over the channels."),
+        ({"nets": [0.0]}, "falls back on simple forecasts."),
     ],
 )
 def test_the_description_names_the_components_in_use(blend, words):
-    assert describe(torch.tensor(blend), Schema((Variable("y"),) * len(blend))).endswith(words)
+    weights = {name: torch.tensor(own) for name, own in blend.items()}
+    assert describe(weights, Schema.plain(len(next(iter(blend.values()))))).endswith(words)
 
 
 def test_fit_says_what_its_best_checkpoint_chose(sales, tmp_path, capsys):
     run = quick_fit("table/pdnjode", tmp_path, data=TableDataModule(sales, **SALES))
     printed = capsys.readouterr().out
-    stored = torch.load(run.folder / "best.ckpt")["state_dict"]["components.calibration.blend"]
-    assert f"{stored[:, 1].mean():.2f} for the ridge regression" in printed
+    stored = torch.load(run.folder / "best.ckpt")["state_dict"]["stack.calibration.weights.ridge"]
+    assert f"{stored.mean():.2f} for the ridge regression" in printed
     assert "repeat every 7d" in printed
 
 
@@ -191,7 +191,7 @@ def test_only_the_final_members_learn_from_the_test_rows(sales, ensemble, tmp_pa
     other = fit_ensemble(sales.assign(sales=sales["sales"] * np.where(late, 2, 1)), tmp_path)
     assert "test/trained_on" not in other.results and "own training rows" not in caplog.text
     assert ensemble.results["val/mse"] == pytest.approx(other.results["val/mse"], rel=0.02)
-    ours, theirs = (run.model.components.ridge.coefficients for run in (ensemble, other))
+    ours, theirs = (run.model.components["ridge"].coefficients for run in (ensemble, other))
     checked, final = (ours - theirs).split(2, -1)
     assert checked.abs().max() < 1e-4 < 1e-2 < final.abs().max()
 
@@ -206,7 +206,7 @@ def test_a_held_out_set_is_scored_by_the_members_that_have_not_seen_it(
 ):
     def score_with_spoilt(members):
         model = Forecaster.load_from_checkpoint(ensemble.folder / "best.ckpt")
-        model.components.ridge.coefficients[..., members] += 0.05
+        model.components["ridge"].coefficients[..., members] += 0.05
         evaluate = getattr(Trainer(callbacks=ForecastError(), **QUIET), stage)
         return evaluate(model, TableDataModule(sales, **SALES), verbose=False)[0][key]
 
@@ -253,14 +253,14 @@ def test_the_direct_fit_comes_before_any_loader(sales):
 
     model = AnchoredPDNJODE(width=4, fast=False, optimization=Optimization(schedule="one_cycle"))
     Trainer(max_steps=1, limit_val_batches=0, **QUIET).fit(model, Watchful(sales, **SALES))
-    assert model.components.ridge.coefficients.any()
+    assert model.components["ridge"].coefficients.any()
 
 
-def test_options_without_effect_say_so(caplog):
-    AnchoredPDNJODE(objective=Objective(form="equivalent"), inputs=Inputs(age=False))
-    assert not caplog.text
-    AnchoredPDNJODE(objective=Objective(relative=True), inputs=Inputs(clip=3))
-    assert "has no use for objective, inputs.clip" in caplog.text
+def test_options_without_effect_are_refused():
+    with pytest.raises(TypeError, match="objective"):
+        AnchoredPDNJODE(objective=Objective(relative=True))
+    with pytest.raises(ValueError, match=r"inputs\.clip does not apply"):
+        AnchoredPDNJODE(inputs=Inputs(clip=3))
 
 
 def test_the_first_of_many_leads_is_not_rare_among_the_training_pairs():
@@ -268,7 +268,7 @@ def test_the_first_of_many_leads_is_not_rare_among_the_training_pairs():
     batch = Batch(times, torch.ones(1, 300, 1), torch.ones(1, 300, 1, dtype=torch.bool))
     for horizon, share in ((10, 0.1), (100, 0.3)):
         targets = batch.ahead(horizon, batch.origins())
-        chosen = _sampled(targets, 800, False, torch.Generator().manual_seed(0))
+        chosen = _sampled(targets, 800, False, torch.Generator().manual_seed(0), Config().pairs)
         leads = (targets.times - targets.measured_until)[chosen]
         assert (leads < 1.5).float().mean() == pytest.approx(share, abs=0.05)
 
@@ -278,7 +278,7 @@ def test_a_relative_loss_does_not_depend_on_the_size_of_the_errors():
         errors = size * torch.linspace(-2, 2, 9)[:, None]
         log_scales = torch.full((9, 1, 2), np.log(size))
         outputs = NetworkOutputs(0 * errors, log_scales, size * torch.tensor(SCORES).expand(9, 1, -1))
-        return float(_losses(outputs, errors, torch.ones(9, 1), relative).sum())
+        return float(_losses(outputs, errors, torch.ones(9, 1), Config().networks, relative).sum())
 
     assert loss(30.0, relative=True) == pytest.approx(loss(10.0, relative=True), rel=0.01)
     assert loss(30.0, relative=False) > 3 * loss(10.0, relative=False)
@@ -287,14 +287,12 @@ def test_a_relative_loss_does_not_depend_on_the_size_of_the_errors():
 @pytest.mark.parametrize("relative", [False, True])
 def test_a_scale_that_has_run_away_is_pulled_back_without_overflow(relative):
     def pull(log_scale):
-        head = torch.zeros(1, head_size(1, 1))
-        head[0, 1:3] = log_scale
-        nothing, one = torch.zeros(1, 1), torch.ones(1, 1)
-        outputs = from_head(head.requires_grad_(), nothing[None], nothing, torch.clone, lambda _: nothing)
-        loss = _losses(outputs, one, one, relative).sum()
+        log_scales, one = torch.full((1, 1, 2), log_scale, requires_grad=True), torch.ones(1, 1)
+        outputs = with_spread(0 * one, log_scales, torch.zeros(1, 1, len(SCORES)))
+        loss = _losses(outputs, one, one, Config().networks, relative).sum()
         loss.backward()
-        assert loss.isfinite() and head.grad.isfinite().all()
-        return float(head.grad[0, 1:3].sum())
+        assert loss.isfinite() and log_scales.grad.isfinite().all()
+        return float(log_scales.grad.sum())
 
     assert pull(7.0) == pytest.approx(np.exp(2) * pull(5.0), rel=0.01)
     assert pull(200.0) > pull(7.0)

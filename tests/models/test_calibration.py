@@ -4,27 +4,25 @@ import numpy as np
 import pytest
 import torch
 
-from lightning_njode.models.anchored.output.calibration import Calibration, _quantiles
-from lightning_njode.models.anchored.output.predictions import Checked, Predictions
+from lightning_njode.features import Columns
+from lightning_njode.models.stacking.calibration import Calibration, _quantiles
+from lightning_njode.models.stacking.config import CalibrationConfig, WeightConfig
+from lightning_njode.models.stacking.predictions import HeldOutTargets, Predictions, Prior
 from lightning_njode.numerics.distributions import LEVELS, SCORES
 
-COUNT = 4000
+COUNT, NAMES = 4000, ("networks", "ridge", "forest")
 
 
-def held_out(happened, neural, ridge, scale, trees=None):
-    """Each argument is [COUNT, 1]."""
+def calibrated(happened, neural, ridge, scale, trees=None, **facts):
+    """Each tensor is [COUNT, 1]. Also returns the predictions and the score."""
     zero, mask = torch.zeros_like(scale), torch.ones_like(scale, dtype=torch.bool)
+    changes = Columns(torch.stack([neural, ridge, zero if trees is None else trees], -1), NAMES)
     spread = scale.log()[..., None].expand(-1, -1, 2), scale[..., None] * torch.tensor(SCORES)
-    predictions = Predictions(
-        neural, ridge, zero, zero if trees is None else trees, *spread, zero, zero + 100, zero, zero
-    )
-    return predictions, Checked(happened, mask, zero + 1, COUNT, None, COUNT)
-
-
-def calibrated(*given, **facts):
-    (predictions, checked), calibration = held_out(*given), Calibration(1, flexible=True)
-    calibration.fit(predictions, checked._replace(**facts))
-    return calibration, predictions
+    predictions = Predictions(changes, *spread, zero, zero + 100, zero, zero, zero + 1)
+    held_out = HeldOutTargets(happened, mask, zero + 1, COUNT, None, COUNT)._replace(**facts)
+    prior = Prior({"networks": 0.5, "ridge": 0.5}, "networks", "ridge", correctors=("forest",))
+    calibration = Calibration(NAMES, 1, True, CalibrationConfig(), WeightConfig())
+    return calibration, predictions, calibration.fit(predictions, held_out, prior)
 
 
 def draws(count):
@@ -39,7 +37,7 @@ def test_the_quantiles_are_numpys():
 def test_the_interval_of_a_value_that_mostly_repeats_holds_that_value():
     chance, blur = draws(2)
     happened, said = 1.0 * (chance > 2.2), 1e-4 * blur
-    calibration, predictions = calibrated(happened, said, said, torch.full_like(said, 1e-4))
+    calibration, predictions, _ = calibrated(happened, said, said, torch.full_like(said, 1e-4))
     change, errors = calibration(predictions)
     low, high = (change + errors[..., LEVELS.index(level)] for level in (0.05, 0.95))
     assert ((low <= happened) & (happened <= high)).float().mean() > 0.87 and (high - low).max() < 0.01
@@ -51,14 +49,14 @@ def test_in_relative_errors_the_close_series_choose_the_blend():
     noisy = torch.arange(COUNT)[:, None] % 2 == 0
     scale = torch.where(noisy, 1, 0.01)
     given = signal + scale * noise, signal + 0.5 * scale * own, signal + 0.2 * other, scale
-    plain, relative = (calibrated(*given, relative=own)[0].blend[0, 1] for own in (False, True))
+    plain, relative = (calibrated(*given, relative=own)[0].weight_of("ridge") for own in (False, True))
     assert plain > 0.6 and relative < 0.2
 
 
 def test_the_pairs_of_a_few_series_move_the_blend_less():
     signal, noise, error = draws(3)
     given = signal + noise, signal, signal + 0.4 * error, torch.ones_like(signal)
-    few, many = (calibrated(*given, series=series)[0].blend[0, 0] for series in (10, 1000))
+    few, many = (calibrated(*given, series=series)[0].weight_of("networks") for series in (10, 1000))
     assert few < 0.7 and many > 0.85
 
 
@@ -67,16 +65,14 @@ def test_the_trees_get_the_share_that_is_best_or_none():
     signal, missed, error = draws(3)
     given = signal + missed, signal, signal, torch.ones_like(signal)
     fitted = (calibrated(*given, signal + missed + size * error)[0] for size in (0.5, 1, 1.5, 2.5))
-    assert [own.blend[0, 3].item() for own in fitted] == pytest.approx([0.6, 0.5, 0.31, 0], abs=0.02)
+    assert [own.weight_of("forest").item() for own in fitted] == pytest.approx([0.6, 0.5, 0.31, 0], abs=0.02)
 
 
 def test_a_large_tables_score_falls_while_its_networks_catch_up():
     signal, noise, error = draws(3)
 
     def score(size):
-        predictions, checked = held_out(
-            signal + noise, signal + size * error, signal, torch.ones_like(signal)
-        )
-        return Calibration(1, True).fit(predictions, checked._replace(values=10**6, relative=True))
+        given = signal + noise, signal + size * error, signal, torch.ones_like(signal)
+        return calibrated(*given, values=10**6, relative=True)[2]
 
     assert score(0.4) < score(0.5) - 0.005

@@ -11,7 +11,7 @@ from lightning_njode import Schema, Stream, forecast
 from lightning_njode.core import Variable
 from lightning_njode.datamodules import TableDataModule
 from lightning_njode.models import AnchoredEnsemble
-from lightning_njode.models.anchored.components import channel_heads
+from lightning_njode.models.anchored.components.neural import channel_heads
 
 NAMES = ["lead", "follower", "other"]
 
@@ -31,16 +31,14 @@ def run(tmp_path_factory):
     data = TableDataModule(panel(600, 0), id_column="id", time_column="time", horizon=1, split="series")
     options = {"trainer.max_epochs": 6, "trainer.max_steps": -1, "model.effort": 2, "model.pairs": 128}
     options |= {"trainer.limit_train_batches": 1.0, "model.optimization.lr": 0.01}
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(channel_heads, "_FEWEST_CHANNELS", 3)
-        patch.setattr(channel_heads, "_FEWEST_VALUES", 0)
-        return quick_fit("table/auto", tmp_path_factory.mktemp("runs"), options, data)
+    options |= {"model.tuning": {"modes.head_channels": 3, "modes.head_values": 0}}
+    return quick_fit("table/auto", tmp_path_factory.mktemp("runs"), options, data)
 
 
 @pytest.mark.parametrize(("channels", "size", "members"), [(20, 20_000, 3), (20, 1000, 7), (4, 10**6, 7)])
 def test_the_tables_shape_decides(channels, size, members):
     schema = Schema(tuple(Variable(f"x{i}", size=size) for i in range(channels)))
-    networks = AnchoredEnsemble(width=4).bind(schema).components.networks
+    networks = AnchoredEnsemble(width=4).bind(schema).stack.networks.members
     assert [isinstance(own, channel_heads.ChannelNetwork) for own in networks] == [members == 3] * members
 
 
@@ -71,8 +69,8 @@ def test_a_stream_forecasts_the_same(run):
 def test_training_on_the_measured_entries_alone_gives_their_outputs(run):
     data = TableDataModule(panel(30, 4), id_column="id", time_column="time", horizon=1, split="series")
     data.setup("fit")
-    batch, components = data.splits["train"][range(5)], run.model.components
+    batch, stack = data.splits["train"][range(5)], run.model.stack
     pairs = run.model._summarise(batch).pairs(batch.times + 1, batch.times, batch.mask.any(-1))
-    inputs, network = components.for_training(pairs)[1], components.averaged[0]
+    inputs, network = stack.preparation(pairs).inputs, stack.networks.averaged[0]
     channel, pair = (torch.rand(3, len(pairs), generator=torch.Generator().manual_seed(0)) < 0.3).nonzero().T
     assert_close(list(network(inputs, (channel, pair))), [own[pair, channel] for own in network(inputs)])

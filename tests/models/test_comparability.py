@@ -41,4 +41,4 @@ def test_a_shared_calendar_or_long_unlike_series_are_not_comparable(options, com
     data.setup("fit")
     model = AnchoredPDNJODE().bind(data.schema)
     model.training_examples(data.splits)
-    assert model.components.ridge.comparable.item() == comparable
+    assert model.stack.preparation.comparable.item() == comparable

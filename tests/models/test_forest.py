@@ -10,7 +10,6 @@ from helpers import quick_fit
 
 from lightning_njode import forecast
 from lightning_njode.datamodules import TableDataModule
-from lightning_njode.models.anchored.training import fit
 
 SERIES, ROWS = 60, 30
 
@@ -31,9 +30,9 @@ def data_of(table):
     return TableDataModule(table, id_column="id", time_column="t", horizon=1, split="series", outliers="keep")
 
 
-def fitted(table, root):
+def fitted(table, root, tuning=None):
     """After so few steps, the networks have learnt next to nothing."""
-    return quick_fit("table/auto", root, {"model.members": 3}, data_of(table)).model
+    return quick_fit("table/auto", root, {"model.members": 3, "model.tuning": tuning}, data_of(table)).model
 
 
 @pytest.fixture(scope="module")
@@ -46,8 +45,9 @@ def test_the_trees_learn_a_curve_that_the_regression_cannot(model):
     best = wave(history.groupby("id").y.last().to_numpy())
 
     without = copy.deepcopy(model)
-    blend = without.components.calibration.blend
-    blend[:] = blend * torch.tensor([1, 1, 1, 0]) / (1 - blend[:, -1:])
+    share = without.component_weights["forest"].item()
+    for name, weight in without.component_weights.items():
+        weight *= 0 if name == "forest" else 1 / (1 - share)
     errors = [np.mean((forecast(own, history, horizon=1)["mean"] - best) ** 2) for own in (model, without)]
     assert errors[0] < 0.8 * errors[1]
 
@@ -64,7 +64,7 @@ def test_only_the_final_trees_see_the_test_set(model, tmp_path):
     data.setup("fit")
     tested = table.id.isin(data.splits["test"].static["ids"].numpy())
     first, second = (
-        own.components.forest for own in (model, fitted(table.assign(y=table.y - tested), tmp_path))
+        own.components["forest"] for own in (model, fitted(table.assign(y=table.y - tested), tmp_path))
     )
     checked = first.own_trees(0, 1)
     assert first.links[0, checked].any(1).all()
@@ -73,7 +73,6 @@ def test_only_the_final_trees_see_the_test_set(model, tmp_path):
 
 
 @pytest.mark.parametrize(("step", "grown"), [(wave, True), (np.positive, False)])
-def test_a_large_table_grows_trees_only_if_they_pass_the_trial(step, grown, tmp_path, monkeypatch):
-    monkeypatch.setattr(fit, "_FEW_ROWS", 100)
-    components = fitted(table_of(step, 0), tmp_path).components
-    assert components.forest.grown.item() == grown == (components.calibration.blend[0, -1] > 0)
+def test_a_large_table_grows_trees_only_if_they_pass_the_trial(step, grown, tmp_path):
+    model = fitted(table_of(step, 0), tmp_path, {"modes.few_rows": 100})
+    assert model.components["forest"].grown.item() == grown == (model.component_weights["forest"].item() > 0)

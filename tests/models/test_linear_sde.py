@@ -7,9 +7,8 @@ from helpers import random_batch
 from scipy.linalg import expm, solve_continuous_lyapunov
 from torch.testing import assert_close
 
+from lightning_njode.features import Covariates, Running
 from lightning_njode.models.anchored.components.linear_sde import LinearSDE
-from lightning_njode.models.anchored.features.covariates import Covariates
-from lightning_njode.models.anchored.features.running import Running
 
 MODES, CHANNELS = 3, 2
 

@@ -14,13 +14,13 @@ from torch.testing import assert_close
 from lightning_njode import Batch, InputError, Schema
 from lightning_njode.core import Outcome, Ragged, SeriesSet, Variable
 from lightning_njode.models import OutcomeModel
-from lightning_njode.models.anchored.training.folds import Folds
 from lightning_njode.models.outcomes.likelihood import Classes, Hazards
 from lightning_njode.models.outcomes.normal_scores import NormalScores
 from lightning_njode.models.outcomes.summaries import CHANNEL_SUMMARIES, Scales, Summaries
 from lightning_njode.models.outcomes.training.censoring import Censoring
 from lightning_njode.models.outcomes.training.landmarks import Ages, Landmarks, draw_landmarks
 from lightning_njode.models.outcomes.training.regression import Regression
+from lightning_njode.models.stacking.folds import Folds
 
 TIMES = torch.linspace(-0.1, 1.5, 9, dtype=torch.float64).expand(4, -1)
 LEADS = torch.tensor([0.3, 2.0]).double().expand(4, 9, -1)

@@ -9,15 +9,9 @@ from examples.make_sales import make_sales
 from lightning_njode.datamodules import TableDataModule
 from lightning_njode.datamodules.base.sampler import RandomBatches
 from lightning_njode.models import AnchoredEnsemble
-from lightning_njode.models.anchored.training import fit, pairs, pool
 
 SALES = {"id_column": "store", "time_column": "date", "known_columns": "offer", "horizon": "7d"}
-
-
-@pytest.fixture
-def few_are_kept(monkeypatch):
-    monkeypatch.setattr(pairs, "_MOST_PAIRS", 400)
-    monkeypatch.setattr(pool, "_FEW_ROWS", 0)
+FEW_ARE_KEPT = {"pairs.most_pairs": 400, "pairs.few_rows": 0}
 
 
 def pool_of(table, **options):
@@ -33,8 +27,8 @@ def changes(own, epoch, rank=0):
     return own.examples.pairs.change.flatten().tolist()
 
 
-def test_each_epoch_and_device_has_pairs_of_its_own(few_are_kept):
-    own = pool_of(make_sales(stores=3, days=150))
+def test_each_epoch_and_device_has_pairs_of_its_own():
+    own = pool_of(make_sales(stores=3, days=150), tuning=FEW_ARE_KEPT)
     first, later, elsewhere = changes(own, 0), changes(own, 1), changes(own, 1, rank=1)
     assert len(set(first) & set(later)) < len(first) / 2 > len(set(later) & set(elsewhere))
     assert changes(own, 1) == later
@@ -45,10 +39,11 @@ def test_a_table_whose_pairs_are_all_kept_is_not_drawn_again():
     assert changes(own, 0) == changes(own, 9)
 
 
-def test_checked_members_get_no_fresh_pair_from_the_test_rows(few_are_kept):
+def test_checked_members_get_no_fresh_pair_from_the_test_rows():
     table = make_sales(stores=3, days=150)
     late = table["date"] >= table["date"].max() - pd.Timedelta("9D")
-    both = pool_of(table), pool_of(table.assign(sales=table["sales"].where(~late, 1.2 * table["sales"])))
+    changed = table.assign(sales=table["sales"].where(~late, 1.2 * table["sales"]))
+    both = [pool_of(own, tuning=FEW_ARE_KEPT) for own in (table, changed)]
     for own in both:
         own.turn_to(3, 0, 1)
     ours, theirs = (own.examples.pairs for own in both)
@@ -63,15 +58,15 @@ def test_effort_multiplies_the_steps():
         AnchoredEnsemble(effort=0)
 
 
-def test_a_resumed_run_goes_on_with_the_same_pairs(few_are_kept, tmp_path):
+def test_a_resumed_run_goes_on_with_the_same_pairs(tmp_path):
     def run(epochs, **options):
         options |= {"model.width": 4, "model.fast": False, "trainer.limit_test_batches": 0}
-        options |= {"trainer.max_epochs": epochs, "trainer.max_steps": -1}
+        options |= {"trainer.max_epochs": epochs, "trainer.max_steps": -1, "model.tuning": FEW_ARE_KEPT}
         return quick_fit("table/pdnjode", tmp_path, options, TableDataModule(make_sales(3, 150), **SALES))
 
     whole, resumed = run(3), run(3, ckpt_path=str(run(2).folder / "last.ckpt"))
     ours, theirs = (torch.load(own.folder / "last.ckpt")["state_dict"] for own in (whole, resumed))
-    assert ours["components.updates"] > 2
+    assert ours["stack.components.networks.updates"] > 2
     torch.testing.assert_close(ours, theirs, rtol=0, atol=0)
 
 
@@ -81,9 +76,10 @@ def test_an_epoch_repeats_no_pair_before_all_are_used():
 
 
 @pytest.mark.parametrize("few_rows", [0, 10**6])
-def test_the_networks_of_a_small_table_get_no_seasonal_differences(few_rows, monkeypatch):
-    monkeypatch.setattr(fit, "_FEW_ROWS", few_rows)
-    inputs = pool_of(make_sales(stores=3, days=150)).examples.pairs.inputs
+def test_the_networks_of_a_small_table_get_no_seasonal_differences(few_rows):
+    inputs = pool_of(
+        make_sales(stores=3, days=150), tuning={"modes.few_rows": few_rows}
+    ).examples.pairs.inputs
     # The last two terms, of jumps, are left out.
     terms, features = inputs.terms[:, 0, :-2].any(0), inputs.later.std(0) > 0
     assert terms[:-4].all() and terms[-4:].tolist() == [not few_rows] * 4

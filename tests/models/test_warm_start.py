@@ -7,15 +7,9 @@ import torch
 
 from lightning_njode.datamodules import TableDataModule
 from lightning_njode.models import AnchoredEnsemble
-from lightning_njode.models.anchored.training import fit
 
 SERIES, ROWS = 40, 150
 LAGS = 0.2, -0.6  # which no simple forecast follows
-
-
-@pytest.fixture(autouse=True)
-def large(monkeypatch):
-    monkeypatch.setattr(fit, "_FEW_ROWS", 100)
 
 
 def autoregression():
@@ -27,12 +21,12 @@ def autoregression():
     return pd.DataFrame({"id": ids.ravel(), "t": times.ravel(), "y": values.T.ravel()})
 
 
-def untrained(table, split="time", fast=True):
-    """The components before the first step, and the pairs that they would train on."""
+def untrained(table, split="time"):
+    """The networks before the first step, and the pairs that they would train on."""
     data = TableDataModule(table, id_column="id", time_column="t", horizon=1, split=split, outliers="keep")
     torch.manual_seed(0)
-    model = AnchoredEnsemble(members=3, fast=fast).bind(data.schema).eval()
-    return model.components, model.training_examples(data.splits).pairs
+    model = AnchoredEnsemble(members=3, tuning={"modes.few_rows": 100}).bind(data.schema).eval()
+    return model.stack.networks, model.training_examples(data.splits).pairs
 
 
 @torch.no_grad()
@@ -43,19 +37,18 @@ def error_over_simple(network, pairs):
 
 
 def test_untrained_networks_are_near_the_least_squares_fit():
-    components, pairs = untrained(autoregression())
+    networks, pairs = untrained(autoregression())
     inputs = pairs.inputs
     left = (pairs.change / inputs.usual_errors - inputs.base)[:, 0].double().numpy()
     terms = inputs.terms[:, 0].double().numpy()
     best = np.mean((left - terms @ np.linalg.lstsq(terms, left)[0]) ** 2) / np.mean(left**2)
     assert best < 0.8
-    for network in (*components.networks, *components.averaged):
+    for network in (*networks.members, *networks.averaged):
         assert error_over_simple(network, pairs) == pytest.approx(best, rel=0.04)
 
 
-def test_the_terms_are_whitened_alike_with_and_without_the_kernel():
-    found, expected = (untrained(autoregression(), fast=fast)[1].inputs.terms for fast in (True, False))
-    torch.testing.assert_close(found, expected, atol=2e-3, rtol=2e-3)
+def test_the_terms_are_whitened():
+    found = untrained(autoregression())[1].inputs.terms
     variances = torch.linalg.eigvalsh(found[:, 0].T @ found[:, 0] / len(found))
     assert variances[-3:].tolist() == pytest.approx([1] * 3, abs=0.15)
 
@@ -64,7 +57,7 @@ def test_only_the_final_members_start_from_the_latest_rows():
     table = autoregression()
     changed = table.assign(y=table["y"].where(table["t"] < 0.72 * ROWS, table["y"].abs()))
     first, second = (
-        torch.stack([network.head.layers[-1].bias for network in untrained(own)[0].networks])
+        torch.stack([network.head.layers[-1].bias for network in untrained(own)[0].members])
         for own in (table, changed)
     )
     checked, _, final = torch.cosine_similarity(first, second).tolist()  # validation sets their common scale
@@ -72,5 +65,5 @@ def test_only_the_final_members_start_from_the_latest_rows():
 
 
 def test_a_split_by_series_starts_at_the_simple_forecast():
-    components, pairs = untrained(autoregression(), "series")
-    assert error_over_simple(components.networks[0], pairs) == pytest.approx(1, abs=0.01)
+    networks, pairs = untrained(autoregression(), "series")
+    assert error_over_simple(networks.members[0], pairs) == pytest.approx(1, abs=0.01)

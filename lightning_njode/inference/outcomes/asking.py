@@ -58,7 +58,7 @@ def classify(
     """
     plot, model = plot_file(plot, "classify"), outcome_model(model, "classify")
     require_apart("outliers_file", outliers_file, table, queries)
-    read = read_table(table, Layout.of(model.schema).spelt(format), "table")
+    read = read_table(table, Layout.of(model.schema).with_format(format), "table")
     if queries is None:
         series, times = np.arange(len(read.series)), first_and_last(read.series)[1]
     else:
@@ -100,7 +100,7 @@ def risk(
     require_apart("outliers_file", outliers_file, history)
     assert model.schema.outcome is not None
     read, events = read_with_events(
-        history, Layout.of(model.schema).spelt(format), model.schema.outcome.columns
+        history, Layout.of(model.schema).with_format(format), model.schema.outcome.columns
     )
     table = screened(read, model.schema, outliers_file)
     first, starts = first_and_last(table.series)

@@ -55,7 +55,7 @@ def _read(schema: Schema, table: Any, format: Format | None) -> SeriesSet:
     assert schema.outcome is not None
     options = ("event_column", "event_time_column") if schema.outcome.events else ("label_column",)
     columns: dict[str, Any] = dict(zip(options, schema.outcome.columns, strict=True))
-    read = read_table(table, replace(Layout.of(schema).spelt(format), **columns), "table")
+    read = read_table(table, replace(Layout.of(schema).with_format(format), **columns), "table")
     return prepared(read, schema.screen).with_dials(schema.dials).series
 
 
@@ -71,7 +71,7 @@ def _warn_if_seen(schema: Schema, series: SeriesSet) -> None:
 
 def _shuffled(model: OutcomeModel, series: SeriesSet, members: slice | None) -> pd.DataFrame:
     parts, batches = model.parts, in_batches(series.history.lengths, SERIES_IN_BATCH)
-    pieces = [parts.asked(model.schema, series[chosen]) for chosen in batches]
+    pieces = [parts.scored_landmarks(model.schema, series[chosen]) for chosen in batches]
     asked = pieces[0].joined(pieces)
     owners, owner = asked.ids.unique(return_inverse=True)
     require(len(owners) > 1, "Importance needs several series with an outcome. Give a table that has them.")

@@ -41,7 +41,7 @@ class Job:
 
     @property
     def layout(self) -> Layout:
-        return Layout.of(self.model.schema).spelt(self.format)
+        return Layout.of(self.model.schema).with_format(self.format)
 
     def dealt_out(self, count: int, spare: Callable[[], Part | None]) -> "Job":
         """For `count` buckets."""

@@ -60,7 +60,7 @@ def load(path: files.Location, arguments: dict[str, Any]) -> tuple[Pasts, Arriva
     )
     pasts.settled.places, pasts.settled.until = _arrays(content["store"]).values()
     if content["past"]:
-        pasts.settled.nest = _nested(content["past"], model, path)
+        pasts.settled.nest = _nested(content, model, path)
     arrivals = Arrivals.restored(
         Layout.of(model.schema),
         pd.read_parquet(io.BytesIO(content["ids"].numpy())),
@@ -98,17 +98,21 @@ def _read(path: files.Location) -> dict[str, Any]:
     return content
 
 
-def _nested(stored: dict[str, Tensor], model: Forecaster, path: files.Location) -> Any:
+def _nested(content: dict[str, Any], model: Forecaster, path: files.Location) -> Any:
     """The nest holds classes, which a file must not name. So the model makes one, and the tensors are put in."""
     assert isinstance(model, Filter)
     batch = example_batch(model.schema)
     with model.evaluating():
         example = model.resume(batch, batch.times[:, :0])[1]
     leaves, structure = _leaves(example)
-    shapes = [
-        {name: leaf.shape[1:] for name, leaf in own.items() if isinstance(leaf, Tensor)}
-        for own in (leaves, stored)
-    ]
+    like = {name: leaf for name, leaf in leaves.items() if isinstance(leaf, Tensor)}
+    stored = migrations.past_of(content, _KEY, like, checkpoints.description_of(content["model"]))
+    for name in (
+        stored.keys() & like.keys()
+    ):  # a field that a later release has added to a record starts at zero
+        if like[name].ndim > 2 and (added := like[name].shape[-1] - stored[name].shape[-1]) > 0:
+            stored[name] = torch.nn.functional.pad(stored[name], (0, added))
+    shapes = [{name: leaf.shape[1:] for name, leaf in own.items()} for own in (like, stored)]
     require(
         shapes[0] == shapes[1],
         f"{path} holds a state that this version of {type(model).__name__} cannot go on from. {_REBUILD}",

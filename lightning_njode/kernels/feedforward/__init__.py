@@ -5,6 +5,6 @@ them all for torch.
 """
 
 from lightning_njode.kernels.feedforward.function import Inputs, run
-from lightning_njode.kernels.feedforward.program import Program, Rows
+from lightning_njode.kernels.feedforward.program import Block, Program
 
-__all__ = ["Inputs", "Program", "Rows", "run"]
+__all__ = ["Block", "Inputs", "Program", "run"]

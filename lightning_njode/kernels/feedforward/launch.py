@@ -3,12 +3,10 @@
 Shapes: M networks, N samples.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from lightning_njode.kernels.caching import sources_checksum
 from lightning_njode.kernels.feedforward.operations import Block, backward, forward
 from lightning_njode.kernels.linear import assign, clear, padded
 from lightning_njode.kernels.simd import LANES, Floats, Integers, address, compiled
@@ -40,36 +38,31 @@ class Job(NamedTuple):
     reverse: bool
 
 
-def _entry_point() -> Callable[..., int]:
-    sources = sources_checksum(__file__)
-
-    def run_tasks(job: Job, thread: int) -> int:
-        samples = job.inputs.shape[1]
-        blocks = -(-samples // job.width)
-        for task in range(job.bounds[thread], job.bounds[thread + 1]):
-            network, first = task // blocks, task % blocks * job.width
-            if not job.recording:  # so that a block's inputs stay in the cache for all networks
-                network, first = task % len(job.switches), task // len(job.switches) * job.width
-            count = min(job.width, samples - first)
-            block = Block(
-                address(job.values[task if job.recording else thread]),
-                address(job.errors[thread]),
-                address(job.origins[network]),
-                address(job.gradients[network]),
-                address(job.constants),
-                padded(count),
-                job.values.shape[2],
-            )
-            if job.reverse:
-                _backward(job, block, network, first, count)
-            else:
-                _forward(job, block, network, first, count)
-        return sources
-
-    return run_tasks
+def _run_tasks(job: Job, thread: int) -> int:
+    samples = job.inputs.shape[1]
+    blocks = -(-samples // job.width)
+    for task in range(job.bounds[thread], job.bounds[thread + 1]):
+        network, first = task // blocks, task % blocks * job.width
+        if not job.recording:  # so that a block's inputs stay in the cache for all networks
+            network, first = task % len(job.switches), task // len(job.switches) * job.width
+        count = min(job.width, samples - first)
+        block = Block(
+            address(job.values[task if job.recording else thread]),
+            address(job.errors[thread]),
+            address(job.origins[network]),
+            address(job.gradients[network]),
+            address(job.constants),
+            padded(count),
+            job.values.shape[2],
+        )
+        if job.reverse:
+            _backward(job, block, network, first, count)
+        else:
+            _forward(job, block, network, first, count)
+    return 0
 
 
-launch = Launcher("feedforward", _entry_point)
+launch = Launcher(_run_tasks)
 
 
 @compiled

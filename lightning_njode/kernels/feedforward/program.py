@@ -38,21 +38,21 @@ OPERATION = np.dtype(
 
 
 @dataclass(frozen=True)
-class Rows:
+class Block:
     """Consecutive rows of the workspace."""
 
     first: int
     size: int
     learns: bool
 
-    def split(self, *sizes: int) -> list["Rows"]:
+    def split(self, *sizes: int) -> list["Block"]:
         assert sum(sizes) == self.size
-        return [Rows(self.first + sum(sizes[:i]), size, self.learns) for i, size in enumerate(sizes)]
+        return [Block(self.first + sum(sizes[:i]), size, self.learns) for i, size in enumerate(sizes)]
 
-    def chunks(self, count: int) -> list["Rows"]:
+    def chunks(self, count: int) -> list["Block"]:
         return self.split(*[self.size // count] * count)
 
-    def detach(self) -> "Rows":
+    def detach(self) -> "Block":
         return replace(self, learns=False)
 
 
@@ -95,17 +95,17 @@ class Program:
         products = self.operations[self.operations["kind"] == LINEAR]
         return int(products["size"] @ products["source_size"])
 
-    def filled(self, values: Tensor | np.ndarray) -> Rows:
+    def filled(self, values: Tensor | np.ndarray) -> Block:
         """A row for each of `values`, which is a parameter or an array of constants."""
         target = self._new(len(values), learns=isinstance(values, Tensor))
         self._append(FILL, target, None, **self._locate(values))
         return target
 
-    def zeros(self, size: int) -> Rows:
+    def zeros(self, size: int) -> Block:
         """To add to."""
         return replace(self.filled(np.zeros(size)), learns=True)
 
-    def add_linear(self, target: Rows, weights: Tensor | np.ndarray, *sources: Rows) -> Rows:
+    def add_linear(self, target: Block, weights: Tensor | np.ndarray, *sources: Block) -> Block:
         """`target += weights @ sources`, with the sources one below the other."""
         assert weights.shape == (target.size, sum(source.size for source in sources))
         place = self._locate(weights)
@@ -114,31 +114,31 @@ class Program:
             place["weights"] += source.size
         return target
 
-    def add_product(self, target: Rows, source: Rows, factor: Rows) -> Rows:
+    def add_product(self, target: Block, source: Block, factor: Block) -> Block:
         """`target += source * factor`. A `factor` of one row is broadcast."""
         assert source.size == target.size and factor.size in (1, target.size)
         other = {"factor": factor.first, "factor_size": factor.size, "factor_learns": factor.learns}
         self._append(MULTIPLY, target, source, **other)
         return target
 
-    def product(self, source: Rows, factor: Rows) -> Rows:
+    def product(self, source: Block, factor: Block) -> Block:
         target = self.add_product(self.zeros(source.size), source, factor)
         return replace(target, learns=source.learns or factor.learns)
 
-    def activated(self, source: Rows, activation: str) -> Rows:
+    def activated(self, source: Block, activation: str) -> Block:
         target = self._new(source.size, source.learns)
         self._append(ACTIVATE, target, source, activation=CODES[activation])
         return target
 
-    def exp(self, source: Rows, least: float = -math.inf, most: float = math.inf) -> Rows:
+    def exp(self, source: Block, least: float = -math.inf, most: float = math.inf) -> Block:
         """Of `source`, clamped."""
         target = self._new(source.size, source.learns)
         self._append(EXP, target, source, least=least, most=most)
         return target
 
-    def _new(self, size: int, learns: bool) -> Rows:
+    def _new(self, size: int, learns: bool) -> Block:
         self.height += size
-        return Rows(self.height - size, size, learns)
+        return Block(self.height - size, size, learns)
 
     def _locate(self, weights: Tensor | np.ndarray) -> dict[str, int]:
         if isinstance(weights, Tensor):
@@ -147,7 +147,7 @@ class Program:
         self._constants += weights.ravel().tolist()
         return {"weights": len(self._constants) - weights.size, "fixed": True}
 
-    def _append(self, kind: int, target: Rows, source: Rows | None, /, **fields: float) -> None:
+    def _append(self, kind: int, target: Block, source: Block | None, /, **fields: float) -> None:
         if source is not None:
             fields |= {"source": source.first, "source_size": source.size, "source_learns": source.learns}
         self._operations.append({"kind": kind, "target": target.first, "size": target.size} | fields)

@@ -9,18 +9,18 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from lightning_njode.kernels.allocation import aligned
-from lightning_njode.kernels.nesde.layout import BLOCKS, Layout, Rows, System
+from lightning_njode.kernels.nesde.layout import BLOCKS, Layout, PackedTimeline, System
 from lightning_njode.kernels.nesde.sweep import DIFFERENTIATE, FORECAST, SCORE, Job, launch
 from lightning_njode.kernels.simd import DOUBLE_LANES
 
 
-def summed_nll(system: System, rows: Rows) -> Tensor:
+def summed_nll(system: System, rows: PackedTimeline) -> Tensor:
     """The negative log likelihood of the scored values, with each series starting from its prior."""
     differentiate = torch.is_grad_enabled() and any(part.requires_grad for part in system)
     return _SummedNLL.apply(rows, DIFFERENTIATE if differentiate else SCORE, *system)
 
 
-def forecasts(system: System, rows: Rows, mean: Tensor, covariance: Tensor) -> tuple[Tensor, ...]:
+def forecasts(system: System, rows: PackedTimeline, mean: Tensor, covariance: Tensor) -> tuple[Tensor, ...]:
     """Each row's means and variances [N, D], and the moments after each series' last event. No gradients."""
     job, size = _job(system, rows, FORECAST), mean.shape[-1]
     ends = torch.from_numpy(job.ends).unflatten(1, (-1, job.layout.width))[..., :size]
@@ -33,7 +33,7 @@ class _SummedNLL(torch.autograd.Function):
     """The result is one number, so the forward pass can find its gradient and keep no tape."""
 
     @staticmethod
-    def forward(ctx: Any, rows: Rows, task: int, *parts: Tensor) -> Tensor:
+    def forward(ctx: Any, rows: PackedTimeline, task: int, *parts: Tensor) -> Tensor:
         job = _job(System(*parts), rows, task)
         launch(job, len(job.scratch))
         gradients = job.gradients.sum(0, keepdims=True) if len(job.parameters) == 1 else job.gradients
@@ -49,7 +49,7 @@ class _SummedNLL(torch.autograd.Function):
         return None, None, *(torch.from_numpy(v) if w else None for v, w in zip(views, wanted, strict=True))
 
 
-def _job(system: System, rows: Rows, task: int) -> Job:
+def _job(system: System, rows: PackedTimeline, task: int) -> Job:
     layout = _layout(system)
     parameters = _zeros(max(part.shape[0] for part in system), layout.length)
     for view, part in zip(_views(parameters, layout, [part.shape for part in system]), system, strict=True):

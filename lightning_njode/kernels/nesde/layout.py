@@ -47,7 +47,7 @@ class Layout(NamedTuple):
     slot: int  # the length of moments with a step after them, which is the unit of the tape
 
 
-class Rows(NamedTuple):
+class PackedTimeline(NamedTuple):
     """A timeline of B series, N rows and E events. A *stretch* opens a series, or follows an event: B + E.
 
     These are contiguous arrays, with uint8 for flags. Inside the kernel they are pointers, which compile faster.

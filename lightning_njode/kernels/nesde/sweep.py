@@ -1,14 +1,12 @@
 """A thread's series, each forward and then backward while its tape is still in the cache."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from lightning_njode.kernels.caching import sources_checksum
 from lightning_njode.kernels.nesde.algebra import add, clear, put
 from lightning_njode.kernels.nesde.condition import condition, innovate, innovate_back, nll, read
-from lightning_njode.kernels.nesde.layout import BLOCKS, Layout, Rows, Scratch
+from lightning_njode.kernels.nesde.layout import BLOCKS, Layout, PackedTimeline, Scratch
 from lightning_njode.kernels.nesde.predict import enter, enter_back, predict, predict_back, step_back
 from lightning_njode.kernels.simd import Doubles, Integers, address, compiled, inlined
 from lightning_njode.kernels.threads import Launcher
@@ -18,7 +16,7 @@ SCORE, DIFFERENTIATE, FORECAST = range(3)
 
 class Job(NamedTuple):
     layout: Layout
-    rows: Rows
+    rows: PackedTimeline
     task: int
     bounds: np.ndarray  # [threads + 1], the series of each thread
     parameters: np.ndarray  # [U, ...]
@@ -70,7 +68,7 @@ def _entered(lay: Layout, p: Doubles, s: Scratch, before: Doubles, first: int) -
 @compiled
 def _forward(
     lay: Layout,
-    rows: Rows,
+    rows: PackedTimeline,
     share: Share,
     s: Scratch,
     series: int,
@@ -113,7 +111,7 @@ def _forward(
 
 
 @compiled
-def _backward(lay: Layout, rows: Rows, share: Share, s: Scratch, series: int) -> None:
+def _backward(lay: Layout, rows: PackedTimeline, share: Share, s: Scratch, series: int) -> None:
     """Undoes `_forward`, row by row. A row is `done` if its score's gradient went with its update's."""
     opening, event = rows.first_event[series], rows.first_event[series + 1]
     chosen, channels = share.chosen, lay.channels
@@ -156,38 +154,33 @@ def _backward(lay: Layout, rows: Rows, share: Share, s: Scratch, series: int) ->
     add(g + lay.at.prior_covariance, 1.0, s.error, lay.moments)
 
 
-def _entry_point() -> Callable[..., int]:
-    sources = sources_checksum(__file__)
-
-    def run_share(job: Job, thread: int) -> int:
-        lay, r, task, bounds, parameters, gradients, scratch, chosen, tapes = job[:9]
-        losses, ends, means, variances = job[9:]
-        n, tape = 2 * lay.moments, address(tapes) + thread * tapes.shape[1]
-        at = address(scratch) + thread * BLOCKS * n
-        # fmt: off
-        s = Scratch(
-            at, at + n, at + 2 * n, at + 3 * n, at + 4 * n, at + 5 * n, at + 6 * n, at + 7 * n,
-            at + 8 * n, at + 9 * n, at + 10 * n, at + 11 * n, at + 12 * n,
-        )
-        rows = Rows(
-            address(r[0]), address(r[1]), address(r[2]), address(r[3]), address(r[4]), address(r[5]),
-            address(r[6]), address(r[7]), address(r[8]), address(r[9]), address(r[10]),
-        )
-        # fmt: on
-        own = address(gradients) + (thread * lay.length if len(parameters) == 1 else 0)
-        share = Share(len(losses), address(parameters), own, address(chosen) + thread * chosen.shape[1], tape)
-        for series in range(bounds[thread], bounds[thread + 1]):
-            end = address(ends) + series * lay.moments
-            prior = share.parameters + (rows.regime[series] * lay.length + lay.at.prior_covariance)
-            put(tape, 1.0, end if task == FORECAST else prior, lay.moments)
-            losses[series] = _forward(lay, rows, share, s, series, task, address(means), address(variances))
-            if task == DIFFERENTIATE:
-                _backward(lay, rows, share, s, series)
-            elif task == FORECAST:
-                put(end, 1.0, tape, lay.moments)
-        return sources
-
-    return run_share
+def _run_share(job: Job, thread: int) -> int:
+    lay, r, task, bounds, parameters, gradients, scratch, chosen, tapes = job[:9]
+    losses, ends, means, variances = job[9:]
+    n, tape = 2 * lay.moments, address(tapes) + thread * tapes.shape[1]
+    at = address(scratch) + thread * BLOCKS * n
+    # fmt: off
+    s = Scratch(
+        at, at + n, at + 2 * n, at + 3 * n, at + 4 * n, at + 5 * n, at + 6 * n, at + 7 * n,
+        at + 8 * n, at + 9 * n, at + 10 * n, at + 11 * n, at + 12 * n,
+    )
+    rows = PackedTimeline(
+        address(r[0]), address(r[1]), address(r[2]), address(r[3]), address(r[4]), address(r[5]),
+        address(r[6]), address(r[7]), address(r[8]), address(r[9]), address(r[10]),
+    )
+    # fmt: on
+    own = address(gradients) + (thread * lay.length if len(parameters) == 1 else 0)
+    share = Share(len(losses), address(parameters), own, address(chosen) + thread * chosen.shape[1], tape)
+    for series in range(bounds[thread], bounds[thread + 1]):
+        end = address(ends) + series * lay.moments
+        prior = share.parameters + (rows.regime[series] * lay.length + lay.at.prior_covariance)
+        put(tape, 1.0, end if task == FORECAST else prior, lay.moments)
+        losses[series] = _forward(lay, rows, share, s, series, task, address(means), address(variances))
+        if task == DIFFERENTIATE:
+            _backward(lay, rows, share, s, series)
+        elif task == FORECAST:
+            put(end, 1.0, tape, lay.moments)
+    return 0
 
 
-launch = Launcher("nesde", _entry_point)
+launch = Launcher(_run_share)

@@ -15,7 +15,7 @@ from lightning_njode.kernels.njode.layout import (
     TRUNK,
     Group,
     Model,
-    Rows,
+    PackedSchedule,
     Signals,
     counter,
     list_present,
@@ -27,7 +27,7 @@ from lightning_njode.kernels.simd import address, compiled
 
 
 @compiled
-def sweep(m: Model, rows: Rows, io: Signals, g: Group) -> None:
+def sweep(m: Model, rows: PackedSchedule, io: Signals, g: Group) -> None:
     at, slot = rows.first_record[g.first + g.size], g.buffers.slot
     for member in range(g.size):
         g.counters[EVENT, member] = rows.first_event[g.first + member + 1]
@@ -52,7 +52,7 @@ def sweep(m: Model, rows: Rows, io: Signals, g: Group) -> None:
 
 
 @compiled
-def _step(m: Model, rows: Rows, g: Group, count: int, state: int, at: int) -> int:
+def _step(m: Model, rows: PackedSchedule, g: Group, count: int, state: int, at: int) -> int:
     """START is the gradient at the step's end, and SLOPE that of the next stage's input."""
     b, last_stage = g.buffers, len(m.stages) - 1
     for stage in range(last_stage, -1, -1):
@@ -90,7 +90,7 @@ def _read(m: Model, g: Group, count: int, state: int, at: int) -> int:
 
 
 @compiled
-def _arrive(m: Model, rows: Rows, io: Signals, g: Group, count: int, at: int) -> int:
+def _arrive(m: Model, rows: PackedSchedule, io: Signals, g: Group, count: int, at: int) -> int:
     b = g.buffers
     for n in range(count):
         member, last = g.counters[LISTED, n], vector(g, LAST, n)

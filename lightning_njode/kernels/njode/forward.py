@@ -21,7 +21,7 @@ from lightning_njode.kernels.njode.layout import (
     TRUNK,
     Group,
     Model,
-    Rows,
+    PackedSchedule,
     Signals,
     counter,
     list_present,
@@ -33,7 +33,7 @@ from lightning_njode.kernels.simd import address, compiled
 
 
 @compiled
-def sweep(m: Model, rows: Rows, io: Signals, g: Group) -> None:
+def sweep(m: Model, rows: PackedSchedule, io: Signals, g: Group) -> None:
     at = rows.first_record[g.first]
     for member in range(g.size):
         g.counters[EVENT, member] = rows.first_event[g.first + member]
@@ -56,7 +56,7 @@ def sweep(m: Model, rows: Rows, io: Signals, g: Group) -> None:
 
 
 @compiled
-def _step(m: Model, rows: Rows, g: Group, count: int, taken: int, at: int) -> int:
+def _step(m: Model, rows: PackedSchedule, g: Group, count: int, taken: int, at: int) -> int:
     """A whole step of the trunk after `taken` others, or with -1 the branch's shorter step."""
     b, state = g.buffers, BRANCH if taken < 0 else TRUNK
     for stage in range(len(m.stages)):
@@ -97,7 +97,7 @@ def _read(m: Model, g: Group, count: int, state: int, at: int) -> int:
 
 
 @compiled
-def _arrive(m: Model, rows: Rows, io: Signals, g: Group, count: int, at: int) -> int:
+def _arrive(m: Model, rows: PackedSchedule, io: Signals, g: Group, count: int, at: int) -> int:
     b, records = g.buffers, g.tape + at * g.recording
     for n in range(count):
         event, last, record = counter(g, EVENT, n), vector(g, LAST, n), records + n * m.jump.record

@@ -9,7 +9,7 @@ from torch.autograd.function import once_differentiable
 
 from lightning_njode.kernels.allocation import aligned, borrow
 from lightning_njode.kernels.njode.launch import Memory, launch
-from lightning_njode.kernels.njode.layout import COUNTERS, WORKSPACE_ROWS, Model, Rows, Signals
+from lightning_njode.kernels.njode.layout import COUNTERS, WORKSPACE_ROWS, Model, PackedSchedule, Signals
 from lightning_njode.kernels.njode.network import GROUP
 from lightning_njode.kernels.njode.packing import Packing, padded
 
@@ -21,7 +21,7 @@ def _signals(*tensors: Tensor) -> Signals:
 class Recurrence(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, model: Model, packing: Packing, rows: Rows, recording: bool, *inputs: Tensor
+        ctx: Any, model: Model, packing: Packing, rows: PackedSchedule, recording: bool, *inputs: Tensor
     ) -> Any:
         jump_drive, field_drive, *parameters = inputs
         nets, size = model[:3], len(rows.first_row) - 1

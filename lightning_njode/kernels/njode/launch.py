@@ -1,13 +1,11 @@
 """Runs the recurrence on several threads."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from lightning_njode.kernels.caching import sources_checksum
 from lightning_njode.kernels.njode import backward, forward, network
-from lightning_njode.kernels.njode.layout import Group, Model, Rows, Signals
+from lightning_njode.kernels.njode.layout import Group, Model, PackedSchedule, Signals
 from lightning_njode.kernels.njode.network import GROUP, Buffers
 from lightning_njode.kernels.simd import address
 from lightning_njode.kernels.threads import Launcher
@@ -25,45 +23,40 @@ class Memory(NamedTuple):
     seed: int
 
 
-def _entry_point() -> Callable[..., int]:
-    sources = sources_checksum(__file__)
-
-    def run_share(job: tuple[Model, Rows, Signals, Memory, bool], thread: int) -> int:
-        m, rows, io, memory, reverse = job
-        space, rows_of = address(memory.workspaces[thread]), GROUP * memory.workspaces.shape[2]
-        buffers = Buffers(
-            address(memory.weights),
-            address(memory.gradients[thread]),
-            address(memory.queues[thread]),
-            memory.seed,
-            memory.workspaces.shape[2],
-            space,
-            space + rows_of,
-            space + 2 * rows_of,
-        )
-        tape = address(memory.tape) + (
-            0 if memory.recording else thread * (len(memory.tape) // len(memory.queues))
-        )
-        start, size = memory.bounds[thread], memory.bounds[thread + 1] - memory.bounds[thread]
-        groups = -(-size // GROUP)
-        for index in range(groups):
-            first, end = start + size * index // groups, start + size * (index + 1) // groups
-            counters = memory.counters[thread]
-            group = Group(first, end - first, tape, memory.recording, space + 3 * rows_of, counters, buffers)
-            if reverse:
-                backward.sweep(m, rows, io, group)
-            else:
-                forward.sweep(m, rows, io, group)
+def _run_share(job: tuple[Model, PackedSchedule, Signals, Memory, bool], thread: int) -> int:
+    m, rows, io, memory, reverse = job
+    space, rows_of = address(memory.workspaces[thread]), GROUP * memory.workspaces.shape[2]
+    buffers = Buffers(
+        address(memory.weights),
+        address(memory.gradients[thread]),
+        address(memory.queues[thread]),
+        memory.seed,
+        memory.workspaces.shape[2],
+        space,
+        space + rows_of,
+        space + 2 * rows_of,
+    )
+    tape = address(memory.tape) + (
+        0 if memory.recording else thread * (len(memory.tape) // len(memory.queues))
+    )
+    start, size = memory.bounds[thread], memory.bounds[thread + 1] - memory.bounds[thread]
+    groups = -(-size // GROUP)
+    for index in range(groups):
+        first, end = start + size * index // groups, start + size * (index + 1) // groups
+        counters = memory.counters[thread]
+        group = Group(first, end - first, tape, memory.recording, space + 3 * rows_of, counters, buffers)
         if reverse:
-            for net in (m.field, m.jump, m.readout):
-                network.flush(net, buffers)
-        return sources
+            backward.sweep(m, rows, io, group)
+        else:
+            forward.sweep(m, rows, io, group)
+    if reverse:
+        for net in (m.field, m.jump, m.readout):
+            network.flush(net, buffers)
+    return 0
 
-    return run_share
+
+_launcher = Launcher(_run_share)
 
 
-_launcher = Launcher("njode", _entry_point)
-
-
-def launch(m: Model, rows: Rows, io: Signals, memory: Memory, reverse: bool) -> None:
+def launch(m: Model, rows: PackedSchedule, io: Signals, memory: Memory, reverse: bool) -> None:
     _launcher((m, rows, io, memory, reverse), len(memory.workspaces))

@@ -31,7 +31,7 @@ class Model(NamedTuple):
     step_size: float
 
 
-class Rows(NamedTuple):
+class PackedSchedule(NamedTuple):
     """A `Schedule` and its `Arrivals`. The three `first_` arrays have B + 1 entries."""
 
     first_row: np.ndarray
@@ -79,7 +79,7 @@ def counter(g: Group, which: int, n: int) -> int:
 
 
 @compiled
-def turns(rows: Rows, g: Group) -> int:
+def turns(rows: PackedSchedule, g: Group) -> int:
     """The most rows that any series has."""
     most = 0
     for series in range(g.first, g.first + g.size):
@@ -88,7 +88,7 @@ def turns(rows: Rows, g: Group) -> int:
 
 
 @inlined
-def list_present(rows: Rows, g: Group, turn: int) -> int:
+def list_present(rows: PackedSchedule, g: Group, turn: int) -> int:
     """List the series that have a row number `turn`, and return how many there are."""
     count = 0
     for member in range(g.size):

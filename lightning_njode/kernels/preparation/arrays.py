@@ -1,4 +1,4 @@
-"""What the kernel is given, and what it fills in. All is float32 unless it is float64 in torch too.
+"""What the kernel is given, and what it fills in. All is float32 unless it is float64 in `Pairs` too.
 
 Shapes: N pairs, D channels.
 """
@@ -11,8 +11,8 @@ Record = Any
 Array = np.ndarray
 
 
-class Adjusted(NamedTuple):
-    """The fields of `Pairs` that `Components.adjusted` changes. They are changed in place."""
+class Limited(NamedTuple):
+    """The fields of `Pairs` that the limits change, in place."""
 
     last: Array
     level: Array
@@ -27,8 +27,8 @@ class Given(NamedTuple):
     """Its other fields. Each of the `Ends` is [N, 2, ...]."""
 
     unit: Array
-    level_unit: Array
     pending: Array
+    recent_shift: Array
     naive_error: Array
     new_pattern: Array
     lead: Array
@@ -45,10 +45,10 @@ class Given(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """The buffers of `Persistence`, `Limits`, `Standardiser`, `Ridge` and `MeanCurve`."""
+    """The buffers of `Limits` and `Standardiser`."""
 
-    share: Array
-    largest: Array
+    lasting_share: Array
+    largest_jump: Array
     between_levels: Array
     settled: Array
     level_ranges: Array
@@ -58,19 +58,16 @@ class Fitted(NamedTuple):
     feature_ranges: Array
     term_scales: Array
     growth: Array
-    neighbours: Array
-    coefficients: Array  # [D, regressors, shapes]: the members' mean, times the regressors' scales
-    knots: Array
-    curve: Array
 
 
 class Results(NamedTuple):
-    novelty: Array  # [N, D], like the next four
-    ridge: Array
-    explained: Array  # by covariates and a longer season
+    lasting_jump: Array  # [N, D], like the next four
+    novelty: Array
+    widening: Array
     base: Array
     usual_errors: Array
     features: Array  # [N, features]: `level`, `origin` and `later` of `NetworkInputs`
     terms: Array  # [N, D, 1 + terms]
     recent: Array  # [N, rows, D]
     gaps: Array  # [N, rows + 1]
+    raw_features: Array  # [N or 0, features] float64, before they are standardised

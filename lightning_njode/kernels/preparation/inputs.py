@@ -1,19 +1,43 @@
-"""`Standardiser` for the pair `n`. `c` holds the constants."""
+"""The networks' inputs for the pair `n`. `c` holds the constants."""
 
 import math
+from typing import Any, NamedTuple
 
 from lightning_njode.kernels.logarithms import soft_clip_all
-from lightning_njode.kernels.preparation.arrays import Adjusted, Array, Fitted, Given, Record, Results
+from lightning_njode.kernels.preparation.arrays import Array, Fitted, Given, Limited, Record, Results
 from lightning_njode.kernels.scalars import clamp, lesser, soft_clip
 from lightning_njode.kernels.simd import address, compiled, inlined
 
 
+class Block(NamedTuple):
+    """Neighbouring features. If they are `by_channel`, each channel in turn has one of each name."""
+
+    part: str  # level, origin, later or clock
+    names: tuple[str, ...]
+    by_channel: bool
+
+
+def feature_layout(sizes: Any, reliability: bool) -> list[Block]:
+    """As `_features` writes them."""
+    return [
+        *(Block("level", (name,), True) for name in ("level", "size", "table step")),
+        *(Block("origin", sizes.names[field], True) for field in ("past_terms", "volatility", "sampling")),
+        Block("origin", ("shared",) * (sizes.signature + sizes.harmonics + sizes.context), False),
+        Block("later", sizes.names["ahead_terms"], True),
+        Block("later", ("shared",) * (sizes.harmonics + sizes.covariates) + ("lead",) * 3, False),
+        *(Block("later", (name,), True) for name in ("simple error", "new pattern") if reliability),
+        Block("clock", ("age", "age", "time", "time"), False),
+    ]
+
+
 @compiled
 def standardise(
-    own: Adjusted, given: Given, fitted: Fitted, c: Record, n: int, results: Results, x: Array
+    own: Limited, given: Given, fitted: Fitted, c: Record, n: int, results: Results, x: Array
 ) -> None:
     """`x` is room for the features in float64."""
     _features(own, given, c, n, x)
+    if len(results.raw_features):
+        put(results.raw_features[n], 0, x[: results.raw_features.shape[1]])
     ranges = fitted.feature_ranges
     for i in range(ranges.shape[1]):
         results.features[n, i] = (clamp(x[i], ranges[2, i], ranges[3, i]) - ranges[0, i]) / ranges[1, i]
@@ -22,30 +46,21 @@ def standardise(
     skipped = given.recent.shape[1] - rows
     for d in range(own.last.shape[1]):
         terms, scales = results.terms[n, d], fitted.term_scales[d]
-        terms[0] = level_term(own, c, n, d)
+        terms[0] = soft_clip(own.level[n, d] * own.table_step[n, d], c.level_term_limit)
         put(terms, put(terms, 1, own.past_terms[n, d]), own.ahead_terms[n, d])
         for i in range(len(terms)):
             terms[i] /= scales[i]
         usual = (
             fitted.growth[0, d] * clamp(given.channel_lead[n, d], c.shortest_lead, 1.0) ** fitted.growth[1, d]
         )
-        results.usual_errors[n, d], results.base[n, d] = usual, own.ahead_terms[n, d, c.simple_term] / usual
+        simple = own.ahead_terms[n, d, c.simple_term] if c.simple_term >= 0 else 0.0
+        results.usual_errors[n, d], results.base[n, d] = usual, simple / usual
         for i in range(rows):
             results.recent[n, i, d] = soft_clip(given.recent[n, skipped + i, d], c.recent_limit)
     ago = given.recent_ago[n, skipped:]
     results.gaps[n, 0] = 0
     for i in range(rows):
         results.gaps[n, 1 + i] = clamp(ago[i] + (given.lead[n] if i == rows - 1 else -ago[i + 1]), 0.0, 1.0)
-
-
-@inlined
-def level_term(own: Adjusted, c: Record, n: int, d: int) -> float:
-    return soft_clip(own.level[n, d] * own.table_step[n, d], c.level_term_limit)
-
-
-@inlined
-def log_size(own: Adjusted, c: Record, n: int, d: int) -> float:
-    return math.log(own.size[n, d] + c.least_size)
 
 
 @inlined
@@ -65,11 +80,11 @@ def put_clipped(x: Array, place: int, values: Array, limit: float) -> int:
 
 
 @inlined
-def _features(own: Adjusted, given: Given, c: Record, n: int, x: Array) -> None:
+def _features(own: Limited, given: Given, c: Record, n: int, x: Array) -> None:
     channels = own.last.shape[1]
     place = put_clipped(x, 0, own.level[n], c.level_limit)
     for d in range(channels):
-        x[place + d] = log_size(own, c, n, d)
+        x[place + d] = math.log(own.size[n, d] + c.least_size)
         x[place + channels + d] = math.log(own.table_step[n, d])
     place = _put_compressed(x, place + 2 * channels, own.past_terms[n])
     for columns in (given.volatility, given.sampling):
@@ -83,9 +98,11 @@ def _features(own: Adjusted, given: Given, c: Record, n: int, x: Array) -> None:
     place = put_clipped(x, place, given.covariates[n, 1], c.covariate_limit)
     lead = lesser(given.lead[n], 1.0)
     x[place], x[place + 1], x[place + 2] = lead, math.sqrt(lead), math.exp(-c.near_decay * lead)
-    for d in range(channels):
-        x[place + 3 + d] = math.log(lesser(given.naive_error[n, d], c.aimless))
-    place = put(x, place + 3 + channels, given.new_pattern[n])
+    place += 3
+    if c.reliability:
+        for d in range(channels):
+            x[place + d] = math.log(lesser(given.naive_error[n, d], c.largest_simple_error))
+        place = put(x, place + channels, given.new_pattern[n])
     for end in range(2):
         x[place + end] = given.ages[n, end] * c.timed
         x[place + 2 + end] = given.times[n, end] * c.timed * (1 - c.dates)

@@ -1,16 +1,13 @@
 """Goes through the pairs, on several threads."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from lightning_njode.kernels.caching import sources_checksum
-from lightning_njode.kernels.preparation.arrays import Adjusted, Array, Fitted, Given, Results
+from lightning_njode.kernels.preparation.arrays import Array, Fitted, Given, Limited, Results
 from lightning_njode.kernels.preparation.inputs import standardise
 from lightning_njode.kernels.preparation.limits import limit, limit_context
-from lightning_njode.kernels.preparation.ridge import regress
 from lightning_njode.kernels.threads import Launcher
 
 _VALUES_FOR_A_THREAD = 1000
@@ -19,7 +16,7 @@ _CACHE_LINE = 8  # numbers between two threads' scratch
 
 class _Job(NamedTuple):
     constants: Array  # [1] records
-    adjusted: Adjusted
+    limited: Limited
     given: Given
     fitted: Fitted
     results: Results
@@ -27,30 +24,30 @@ class _Job(NamedTuple):
     scratch: Array  # [threads, numbers]
 
 
-def prepare(constants: Array, adjusted: Adjusted, given: Given, fitted: Fitted, results: Results) -> None:
-    """Changes `adjusted` and fills in `results`."""
-    shares = max(min(torch.get_num_threads(), adjusted.last.size // _VALUES_FOR_A_THREAD), 1)
-    bounds = np.arange(shares + 1) * len(adjusted.last) // shares
-    room = max(results.features.shape[1], fitted.coefficients.shape[1]) + _CACHE_LINE
-    _launcher(_Job(constants, adjusted, given, fitted, results, bounds, np.empty((shares, room))), shares)
+def prepare(constants: Array, limited: Limited, given: Given, fitted: Fitted, results: Results) -> None:
+    """Changes `limited` and fills in `results`."""
+    bounds, scratch = divided(limited.last.shape, results.features.shape[1])
+    _launcher.variant(constants.dtype)(
+        _Job(constants, limited, given, fitted, results, bounds, scratch), len(scratch)
+    )
 
 
-def _entry_point() -> Callable[..., int]:
-    sources = sources_checksum(__file__)
-
-    def prepare_share(job: _Job, thread: int) -> int:
-        c, x, channels = job.constants[0], job.scratch[thread], job.adjusted.last.shape[1]
-        own, given, fitted, results = job.adjusted, job.given, job.fitted, job.results
-        for n in range(job.bounds[thread], job.bounds[thread + 1]):
-            limit_context(own, fitted, n)
-            for d in range(channels):
-                results.novelty[n, d] = limit(own, given, fitted, c, n, d)
-            standardise(own, given, fitted, c, n, results, x)
-            for d in range(channels):  # only now, since a channel is given its neighbours' terms
-                results.ridge[n, d], results.explained[n, d] = regress(own, given, fitted, c, n, d, x)
-        return sources
-
-    return prepare_share
+def divided(shape: tuple[int, ...], numbers: int) -> tuple[Array, Array]:
+    """For pairs and channels of this `shape`: where each thread's pairs begin, and room for its `numbers`."""
+    pairs, channels = shape
+    shares = max(min(torch.get_num_threads(), pairs * channels // _VALUES_FOR_A_THREAD), 1)
+    return np.arange(shares + 1) * pairs // shares, np.empty((shares, numbers + _CACHE_LINE))
 
 
-_launcher = Launcher("preparation", _entry_point)
+def _prepare_share(job: _Job, thread: int) -> int:
+    c, x, channels = job.constants[0], job.scratch[thread], job.limited.last.shape[1]
+    own, given, fitted, results = job.limited, job.given, job.fitted, job.results
+    for n in range(job.bounds[thread], job.bounds[thread + 1]):
+        limit_context(own, fitted, n)
+        for d in range(channels):
+            limit(own, given, fitted, c, n, d, results)
+        standardise(own, given, fitted, c, n, results, x)
+    return 0
+
+
+_launcher = Launcher(_prepare_share)

@@ -1,17 +1,18 @@
-"""`Limits` and `Persistence` for the channel `d` of the pair `n`. `c` holds the constants."""
+"""Holds the channel `d` of the pair `n` within what training saw. `c` holds the constants."""
 
 import math
 
-from lightning_njode.kernels.preparation.arrays import Adjusted, Fitted, Given, Record
-from lightning_njode.kernels.scalars import asinh, clamp, greater
+from lightning_njode.kernels.preparation.arrays import Fitted, Given, Limited, Record, Results
+from lightning_njode.kernels.scalars import asinh, clamp, greater, lesser
 from lightning_njode.kernels.simd import inlined
+
+_LARGEST_PENDING = 1e6  # units, whose fourth power is still finite
 
 
 @inlined
-def limit(own: Adjusted, given: Given, fitted: Fitted, c: Record, n: int, d: int) -> float:
-    """Returns the novelty."""
-    pending = clamp(given.pending[n, d], -c.largest_pending, c.largest_pending)
-    lasting = fitted.share[d] * pending / math.sqrt(1 + (pending / fitted.largest[d]) ** 4)
+def limit(own: Limited, given: Given, fitted: Fitted, c: Record, n: int, d: int, results: Results) -> None:
+    pending = clamp(given.pending[n, d], -_LARGEST_PENDING, _LARGEST_PENDING)
+    lasting = fitted.lasting_share[d] * pending / math.sqrt(1 + (pending / fitted.largest_jump[d]) ** 4)
     own.last[n, d] += given.unit[n, d] * lasting
 
     past, faster, excess, widest = own.past_terms[n, d], 0.0, 0.0, 0.0
@@ -21,7 +22,8 @@ def limit(own: Adjusted, given: Given, fitted: Fitted, c: Record, n: int, d: int
         past[i] -= excess
         widest = greater(widest, abs(between) / most * fitted.settled[d, i])
     for i in range(2):
-        own.ahead_terms[n, d, c.jump_terms + i] *= fitted.jumps_seen[d, i]
+        if c.jump_terms[i] >= 0:
+            own.ahead_terms[n, d, c.jump_terms[i]] *= fitted.jumps_seen[d, i]
 
     ranges, log_step = fitted.level_ranges[:, :, d], math.log(float(own.table_step[n, d]))
     limited_step = clamp(log_step, ranges[2, 0], ranges[2, 1])
@@ -31,13 +33,25 @@ def limit(own: Adjusted, given: Given, fitted: Fitted, c: Record, n: int, d: int
     if not ranges[1, 0] <= size <= ranges[1, 1]:
         own.size[n, d] = math.sinh(clamp(size, ranges[1, 0], ranges[1, 1]))
 
-    novelty = greater(math.log(widest) - c.grace, 0.0) if widest > 1 else 0.0
-    novelty += greater(given.volatility[n, d, c.recent_step_size] - fitted.ceilings[0, d], 0.0)
+    novelty = greater(math.log(widest) - c.novelty_margin, 0.0) if widest > 1 else 0.0
+    novelty += greater(given.volatility[n, d, c.step_size_column] - fitted.ceilings[0, d], 0.0)
     novelty += greater(given.new_pattern[n, d] - fitted.ceilings[1, d], 0.0)
-    return novelty + abs(log_step - limited_step) / math.log(10)
+    novelty += abs(log_step - limited_step) / math.log(10)
+    results.lasting_jump[n, d], results.novelty[n, d] = lasting, novelty
+    results.widening[n, d] = _widening(given, fitted, c, n, d, novelty)
 
 
 @inlined
-def limit_context(own: Adjusted, fitted: Fitted, n: int) -> None:
+def _widening(given: Given, fitted: Fitted, c: Record, n: int, d: int, novelty: float) -> float:
+    """A factor for the spread. A pending jump or a recent shift adds up to 1, beyond the sizes that training saw."""
+    factor = 1.0 + novelty
+    for i, size in enumerate((given.pending[n, d], given.recent_shift[n, d])):
+        learnt = fitted.jumps_seen[d, i] * fitted.largest_jump[d]
+        factor += clamp((abs(size) - learnt) / c.large_jump, 0.0, 1.0)
+    return lesser(factor, c.most_widening)
+
+
+@inlined
+def limit_context(own: Limited, fitted: Fitted, n: int) -> None:
     for i in range(own.context.shape[1]):
         own.context[n, i] = clamp(own.context[n, i], fitted.context_range[0, i], fitted.context_range[1, i])

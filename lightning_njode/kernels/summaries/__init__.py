@@ -1,24 +1,25 @@
-"""The default model's running summaries, one row after another. `models/anchored/features/` is their definition.
+"""The default model's running summaries, one row after another. `c` is always a `features.SummaryConfig` as a record.
 
-`jumps.py`, `regular.py`, `levels.py`, `seasons.py` and `naive.py` are the twins of the files of those names there,
-which also hold the constants. `records.py` and `arrays.py` lay out the state, and `scan.py` goes through the rows.
-At an origin, `reading.py` turns the state into a pair's features, with the simple forecast from `simple.py`.
+`scan.py` goes through the rows. `jumps.py` finds spikes and level shifts, and `adjusted.py` takes them out of a
+series. `levels.py`, `seasons.py` and `naive.py` each update one kind of summary of what is left. At an origin,
+`reading.py` turns the state into a pair's features, with the simple forecast from `simple.py`. `records.py` and
+`arrays.py` lay out the state.
 """
 
-from lightning_njode.kernels.summaries.arrays import Answers, Queries, Rows, State, Tables
-from lightning_njode.kernels.summaries.reading import NUMBERS
-from lightning_njode.kernels.summaries.records import FORECASTS, Layouts, layouts
+from lightning_njode.kernels.summaries.arrays import Answers, Observations, Queries, State, Tables
+from lightning_njode.kernels.summaries.reading import NUMBERS, column_names
+from lightning_njode.kernels.summaries.records import Layouts, layouts
 from lightning_njode.kernels.summaries.scan import scan
 
 __all__ = [
-    "FORECASTS",
     "NUMBERS",
     "Answers",
     "Layouts",
+    "Observations",
     "Queries",
-    "Rows",
     "State",
     "Tables",
+    "column_names",
     "layouts",
     "scan",
 ]

@@ -17,7 +17,7 @@ class Tables(NamedTuple):
     profiles: Array  # [P], each season's finest first
 
 
-class Rows(NamedTuple):
+class Observations(NamedTuple):
     times: Array  # [B, L]
     phases: Array  # [B, L, S]
     values: Array  # [B, L, D]
@@ -52,9 +52,9 @@ class Queries(NamedTuple):
 
 
 class Answers(NamedTuple):
-    """`Pairs`' fields of the same names. If only `regular` is wanted, the others have no pairs."""
+    """`Pairs`' fields of the same names. If only `adjusted` is wanted, the others have no pairs."""
 
-    regular: Array  # [5, N, D]: the raw and the regular value, its own jump, and the gain and the shift
+    adjusted: Array  # [5, N, D]: the raw and the adjusted value, its own jump, and the gain and the shift
     numbers: Array  # [NUMBERS, N, D]
     times: Array  # [2, N], of the series' start and of the origin
     past_terms: Array  # [N, D, columns], like the next three
@@ -65,3 +65,4 @@ class Answers(NamedTuple):
     recent_ago: Array  # [N, rows]
     signature: Array  # [N, 1 + D], its first level
     planned: Array  # [N, C], at the origin
+    steps: Array  # [B or 0, L, D], of the accepted values, in expected steps

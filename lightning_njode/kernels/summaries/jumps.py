@@ -1,4 +1,9 @@
-"""One step of `Jumps`. `j` is its record, `c` the constants, and `cells` its bins."""
+"""Finding steps that are far larger than a series' own. `j` is the detector's record, and `cells` are its bins.
+
+A step beyond the threshold is a leap. A leap is a jump, unless it recurs with a season or returns to where the series
+lately was. A value that jumps is pending: it counts as not measured. If the next value returns, it was a spike and is
+forgotten. If the next value stays, the level has shifted, and the summaries go on as if the whole past had shifted too.
+"""
 
 import math
 from typing import NamedTuple
@@ -17,6 +22,7 @@ from lightning_njode.kernels.summaries.primitives import (
     median,
 )
 
+RANK = 4  # A large step is the fourth largest of the window, which one spike's two steps hardly move
 Largest = tuple[float, float, float, float]  # of the window's steps, falling
 
 
@@ -36,18 +42,20 @@ def begin_jumps(j: Record) -> None:
 
 
 @compiled
-def judge(j: Record, cells: Array, c: Record, row: Row, x: float, leniency: float) -> tuple[bool, bool, bool]:
-    """Returns whether `x` is believed, whether it jumped, and whether it confirms a jump."""
+def detect(
+    j: Record, cells: Array, c: Record, row: Row, x: float, leniency: float
+) -> tuple[bool, bool, bool]:
+    """Returns whether `x` is accepted, whether it jumped, and whether it confirms a jump."""
     j.values += 1
     last = 0.0 if math.isnan(j.last) else j.last
     step = 0.0 if math.isnan(j.last) else x - last
-    limit = c.threshold * j.large_step * leniency
+    limit = c.jump_threshold * j.large_step * leniency
     far = abs(step) > limit
     opens = returns = jumped = False
     if far and not _recurs(cells, c, row, abs(step)):
         quiet = j.values - j.leapt_at
-        lands = quiet <= c.episode and abs(x - j.before_leaps) <= lesser(abs(step) / 2, limit)
-        opens, returns = quiet > c.burst, lands and j.landed == 0
+        lands = quiet <= c.episode_length and abs(x - j.before_leaps) <= lesser(abs(step) / 2, limit)
+        opens, returns = quiet > c.burst_length, lands and j.landed == 0
         j.leapt_at, j.landed, jumped = j.values, lands, not returns
         if opens:
             j.before_leaps = last + clamp(_usual_step(cells, row), -limit, limit)
@@ -59,33 +67,37 @@ def judge(j: Record, cells: Array, c: Record, row: Row, x: float, leniency: floa
 
     if jumped:
         j.size, j.noise, j.jumped_at, j.share = x - j.before_episode, j.large_step, j.values, 1.0
-    if j.values - j.jumped_at <= c.episode:
+    if j.values - j.jumped_at <= c.episode_length:
         _move(j, c, x, opens and jumped, returns)
-    believed = not jumped or step * j.jump > 0
-    confirmed = believed and (j.jump != 0) != returns
+    accepted = not jumped or step * j.jump > 0
+    confirmed = accepted and (j.jump != 0) != returns
     j.last, j.jump = x, step * jumped
     j.earlier[np.uint64(j.values) % np.uint64(len(j.earlier))] = x
-    if believed:
+    if accepted:
         j.shift = j.total
-    if step != 0:
+    if step != 0:  # zeros say nothing of a large step, as the sales between idle days show
         _keep_largest(j, abs(step))
-    return believed, jumped, confirmed
+    return accepted, jumped, confirmed
 
 
 @inlined
 def needs_prior(j: Record, c: Record) -> bool:
-    return j.moves < c.prior_steps
+    return j.moves < c.jump_prior_steps
 
 
 @inlined
 def set_large_step(j: Record, c: Record, prior: float) -> None:
     ranks = len(j.largest)
     own = j.largest[lesser(int(j.moves) * ranks // len(j.window), ranks - 1)]
-    j.large_step = greater(own, prior * (1 - j.moves / c.prior_steps))
+    j.large_step = greater(own, prior * (1 - j.moves / c.jump_prior_steps))
 
 
 @compiled
 def _move(j: Record, c: Record, x: float, opens: bool, returns: bool) -> None:
+    """Take a jump back as the series returns, at once or as a flood does.
+
+    What has been taken back stays so, or the total would follow the noise and the season, and cancel them.
+    """
     share, home = 0.0, clamp(j.usual, lesser(j.size, 0.0), greater(j.size, 0.0))
     if j.size != home and not returns:
         noise = clamp(j.noise / abs(j.size - home), c.dead_zone[0], c.dead_zone[1])
@@ -135,7 +147,7 @@ def _offered(top: Largest, x: float) -> Largest:
 
 @compiled
 def _recurs(cells: Array, c: Record, row: Row, leap: float) -> bool:
-    """Also remembers the leap."""
+    """Whether an earlier cycle leapt at least half as far at this phase, as sales do each Christmas. Remembers it."""
     seen = 0.0
     for i in range(len(row.seasons)):
         season = row.seasons[i]

@@ -1,4 +1,9 @@
-"""The simple forecasts of `NaiveForecasts` and their running errors."""
+"""The simple forecasts, and how well each has been doing on the series.
+
+A drift carries an average step on, and a mean an average value. The seasonal naive forecast repeats the last cycle,
+and the seasonal mean many. The seasonal drift adds to the last value what the same stretch of earlier cycles added,
+as a median and in proportion. A seasonal difference is a value minus the one a cycle earlier.
+"""
 
 import numpy as np
 
@@ -67,13 +72,13 @@ def forecast_season(
             if count > 0:
                 drift, drift_weight = drift + part * median(scratch, count), drift_weight + part
     p.known[MEAN], p.known[NAIVE], p.known[DRIFT] = (
-        weight > c.enough,
-        naive_weight > c.enough,
-        drift_weight > c.enough,
+        weight > c.least_bin_share,
+        naive_weight > c.least_bin_share,
+        drift_weight > c.least_bin_share,
     )
-    p.changes[MEAN] = total / weight - s.last if weight > c.enough else 0.0
-    p.changes[NAIVE] = naive / greater(naive_weight, c.enough)
-    p.changes[DRIFT] = drift / greater(drift_weight, c.enough)
+    p.changes[MEAN] = total / weight - s.last if weight > c.least_bin_share else 0.0
+    p.changes[NAIVE] = naive / greater(naive_weight, c.least_bin_share)
+    p.changes[DRIFT] = drift / greater(drift_weight, c.least_bin_share)
 
 
 @inlined

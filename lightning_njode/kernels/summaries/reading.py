@@ -1,14 +1,23 @@
 """A channel's features for one pair, from its state `s` at the origin. `unit` is the pair's."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from lightning_njode.kernels.logarithms import soft_clip_all
-from lightning_njode.kernels.scalars import clamp, greater, lesser, or_else
+from lightning_njode.kernels.scalars import clamp, greater, or_else
 from lightning_njode.kernels.simd import address, inlined
+from lightning_njode.kernels.summaries.adjusted import restored
+from lightning_njode.kernels.summaries.levels import (
+    own_scale_of,
+    past_term_names,
+    past_terms,
+    sampling,
+    sampling_names,
+    volatility,
+    volatility_names,
+)
 from lightning_njode.kernels.summaries.primitives import Array, Record
 from lightning_njode.kernels.summaries.records import FORECASTS, LASTING, READINGS, VALUE
-from lightning_njode.kernels.summaries.regular import restored
 from lightning_njode.kernels.summaries.simple import mix_forecasts, relative_errors
 
 # The fields of `Pairs` that hold one number for each channel, in the order in which `read_channel` gives them.
@@ -30,7 +39,7 @@ NUMBERS = (
 )
 
 
-class Asked(NamedTuple):
+class Query(NamedTuple):
     origin: float
     later: float
     planned: Array  # [C], at the later time; NaN where not known
@@ -55,30 +64,55 @@ class Terms(NamedTuple):
     sampling: Array
 
 
+def column_names(config: Any, forecasts: tuple[int, ...], covariates: int) -> dict[str, tuple[str, ...]]:
+    """Of the `Columns` of `Pairs`, as `read_channel` fills them. `forecasts` counts each profile's simple ones."""
+    spans, profiles, seasons = len(config.baseline_spans), len(forecasts), sum(map(bool, forecasts))
+    ahead = (["season"] * (READINGS - 1) * spans + ["season median"] * spans) * profiles
+    counts = {
+        "seasonal value": profiles,
+        "longer season": max(seasons - 1, 0),
+        "covariate": covariates * (spans + 1),
+        "simple": 1,
+        "seasonal simple": sum(forecasts),
+        "seasonal difference": forecasts.count(FORECASTS) * (len(config.difference_spans) + 1),
+        "pending": 1,
+        "shift": 1,
+    }
+    for name, count in counts.items():
+        ahead += [name] * count
+    compared = len(config.drift_spans) - 1 + len(config.mean_spans) + sum(forecasts)
+    return {
+        "past_terms": tuple(past_term_names(config)),
+        "ahead_terms": tuple(ahead),
+        "volatility": tuple(volatility_names(config) + ["relative error"] * compared),
+        "sampling": tuple(sampling_names(config)),
+    }
+
+
 @inlined
 def read_channel(
-    own: Channel, c: Record, asked: Asked, terms: Terms, again: bool
+    own: Channel, c: Record, pair: Query, terms: Terms, again: bool
 ) -> tuple[tuple[float, ...], float]:
-    """Fills in `terms` but, if the origin is asked `again`, only those ahead.
+    """Fills in `terms` but, if the origin is pair `again`, only those ahead.
 
-    Returns the `NUMBERS`, and the unit of the regular series.
+    Returns the `NUMBERS`, and the unit of the adjusted series.
     """
     s, scale = own.state, own.scale
-    own_scale = _own_scale(s, scale, c)
+    own_scale = own_scale_of(s, scale, c)
     unit = s.expected_step * own_scale if s.count > 0 else greater(scale.step, 1.0)
     level_unit = scale.step * own_scale if scale.scale_free else s.first_gain * unit
     table_step, last = scale.step / level_unit, restored(s.last, s.gain, s.shift, scale.zero)
     pending, shift = s.pending / (s.gain * unit), s.recent_shift / (s.gain * unit)
-    lead = asked.later - s.measured_at
+    lead = pair.later - s.measured_at
     simple, error, new_pattern = mix_forecasts(s, own.profiles, own.resolutions, c, or_else(lead, 0.0), unit)
 
     if not again:
-        _past_terms(s, c, unit, terms.past)
-        place = _volatility(s, c, own_scale, terms.volatility)
+        past_terms(s, c, unit, terms.past)
+        place = volatility(s, c, own_scale, terms.volatility)
         relative_errors(s, own.profiles, own.resolutions, c, terms.volatility[place:])
-        _sampling(s, c, asked.origin, terms.sampling)
-    place = _seasonal_terms(own, unit, terms.ahead)
-    place += _covariate_terms(own, c, asked.planned, table_step, s.last + simple * unit, terms.ahead[place:])
+        sampling(s, c, pair.origin, terms.sampling)
+    place = _seasonal_terms(own, c, unit, terms.ahead)
+    place += _covariate_terms(own, c, pair.planned, table_step, s.last + simple * unit, terms.ahead[place:])
     place += _simple_terms(own, simple, unit, terms.ahead[place:])
     soft_clip_all(address(terms.ahead), place, c.ahead_limit)
     terms.ahead[place] = c.jump_limit * math.tanh(pending / c.jump_limit) if pending else 0.0
@@ -103,52 +137,14 @@ def read_channel(
 
 
 @inlined
-def _own_scale(s: Record, scale: Record, c: Record) -> float:
-    steps = clamp(s.count - 1, 0.0, c.most_steps)
-    own = math.sqrt((s.mean_square * steps + scale.prior_steps) / (steps + scale.prior_steps))
-    return lesser(own, c.most_unit * s.large_step / s.expected_step)
-
-
-@inlined
-def _past_terms(s: Record, c: Record, unit: float, terms: Array) -> None:
-    levels = len(s.levels)
-    for i in range(levels):
-        terms[i] = s.levels[i] - s.last
-    terms[levels], terms[levels + 1] = s.steps[0], s.previous_step
-    for i in range(len(s.steps)):
-        terms[levels + 2 + i] = s.steps[i] / (s.gaps[i] / c.usual_gap + c.least_gap)
-    for i in range(len(terms)):
-        terms[i] /= unit
-    soft_clip_all(address(terms), len(terms), c.term_limit)
-
-
-@inlined
-def _volatility(s: Record, c: Record, own_scale: float, terms: Array) -> int:
-    """Returns their number."""
-    spans = len(s.step_sizes) - 1
-    for i in range(spans):
-        terms[i] = math.log(s.step_sizes[i] / own_scale + c.calm) if s.count > 1 else 0.0
-    terms[spans] = math.log(own_scale)
-    return spans + 1
-
-
-@inlined
-def _sampling(s: Record, c: Record, origin: float, terms: Array) -> None:
-    terms[0] = 1 / greater(s.count, 0.5)
-    terms[1] = math.log1p(or_else((origin - s.measured_at) / c.usual_gap, c.unmeasured_wait))
-    for i in range(len(terms) - 2):
-        terms[2 + i] = math.log1p(s.gaps[i] / c.usual_gap)
-
-
-@inlined
-def _seasonal_terms(own: Channel, unit: float, terms: Array) -> int:
+def _seasonal_terms(own: Channel, c: Record, unit: float, terms: Array) -> int:
     """Returns their number, like the next two."""
     s, profiles, place = own.state, own.profiles, 0
     for i in range(len(profiles)):
         for reading in range(READINGS):
             now, past = profiles[i].reading[reading], profiles[i].past[reading]
             for span in range(len(past)):
-                terms[place] = (now - past[span]) / unit if s.count > 1 else 0.0
+                terms[place] = (now - past[span]) / unit if s.count > c.warm_up else 0.0
                 place += 1
     for i in range(len(profiles)):
         terms[place] = (profiles[i].reading[VALUE] - s.last) / unit
@@ -164,6 +160,7 @@ def _seasonal_terms(own: Channel, unit: float, terms: Array) -> int:
 def _covariate_terms(
     own: Channel, c: Record, planned: Array, table_step: float, simple: float, terms: Array
 ) -> int:
+    """An effect of the same size in every series, and then one in proportion to the `simple` forecast."""
     scale, spans = own.scale, len(c.baseline_rates)
     usual, ratio = own.state.levels[c.baseline_level] - scale.zero, 1.0
     if scale.non_negative and usual > 0:

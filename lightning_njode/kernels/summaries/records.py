@@ -3,10 +3,12 @@
 A series that has had no row is all zeros.
 """
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from lightning_njode.kernels.summaries.jumps import RANK
+from lightning_njode.kernels.summaries.levels import state_fields
 
 FORECASTS = 3  # of each season: the mean, the naive forecast and the drift
 MEAN, NAIVE, DRIFT = range(FORECASTS)
@@ -24,41 +26,24 @@ class Layouts(NamedTuple):
     covariate: np.dtype  # one for each channel and covariate
 
 
-def layouts(c: Mapping[str, Any]) -> Layouts:
-    """For the constants `c`."""
-    levels, steps, baselines = (len(c[name]) for name in ("level_rates", "step_rates", "baseline_rates"))
-    plain = len(c["drift_places"]) + len(c["mean_places"])
+def layouts(config: Any) -> Layouts:
+    baselines, differences = len(config.baseline_spans), len(config.difference_spans)
     return Layouts(
         series=_layout("begun start origin gap decay"),
-        channel=_layout(
-            "values raw raw_at raw_gap raw_gap_weight positive scaled filled gain shift first_gain first_offset "
-            "pending recent_shift large_step expected_step negatives last measured_at count previous_step "
-            "mean_square own_jump",
-            sizes=2,
-            size_weights=2,
-            levels=levels,
-            level_weights=levels,
-            steps=steps,
-            gaps=steps,
-            step_weights=steps,
-            step_sizes=steps,
-            errors=(plain, 2),
-            error_weights=2,
-            tries=plain,
-        ),
+        channel=np.dtype([(name, "f8", shape) for name, shape in state_fields(config).items()], align=True),
         jumps=_layout(
             "values last moves large_step leapt_at before_leaps landed jump total shift before_episode size noise "
             "jumped_at ended_at standing usual share",
-            earlier=c["earlier_values"],
-            window=c["window"],
-            largest=c["rank"],
+            earlier=config.earlier_values,
+            window=config.jump_window,
+            largest=RANK,
         ),
-        step_bin=_layout("when size cycles", means=c["usual_cycles"]),
+        step_bin=_layout("when size cycles", means=config.usual_cycles),
         profile=_layout(
             "level level_weight cycles_at_last difference",
-            differences=len(c["difference_rates"]),
-            difference_weights=len(c["difference_rates"]),
-            at_last=c["naive_cycles"],
+            differences=differences,
+            difference_weights=differences,
+            at_last=config.naive_cycles,
             past=(READINGS, baselines),
             past_weights=baselines,
             errors=(FORECASTS, 2),
@@ -72,8 +57,8 @@ def layouts(c: Mapping[str, Any]) -> Layouts:
             "when size cycles least middle most mean_total mean_weight",
             totals=VALUE + 1,
             weights=VALUE + 1,
-            deviations=c["compared_cycles"],
-            values=c["naive_cycles"],
+            deviations=config.compared_cycles,
+            values=config.naive_cycles,
         ),
         covariate=_layout("latest", past=baselines, past_weights=baselines),
     )

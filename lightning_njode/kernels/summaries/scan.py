@@ -1,16 +1,15 @@
 """Goes through each series' rows, and reads off the features wherever a pair has its origin."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from lightning_njode.kernels.caching import sources_checksum
 from lightning_njode.kernels.scalars import asinh, or_else
 from lightning_njode.kernels.simd import address, compiled, inlined
-from lightning_njode.kernels.summaries.arrays import Answers, Queries, Rows, State, Tables
+from lightning_njode.kernels.summaries.adjusted import adjust, begin_adjusting, leniency, set_large_steps
+from lightning_njode.kernels.summaries.arrays import Answers, Observations, Queries, State, Tables
 from lightning_njode.kernels.summaries.jumps import Row
 from lightning_njode.kernels.summaries.levels import set_expected_step, update_levels, update_size
 from lightning_njode.kernels.summaries.naive import (
@@ -28,9 +27,8 @@ from lightning_njode.kernels.summaries.primitives import (
     take_in,
     weigh,
 )
-from lightning_njode.kernels.summaries.reading import Asked, Channel, Terms, read_channel
+from lightning_njode.kernels.summaries.reading import Channel, Query, Terms, read_channel
 from lightning_njode.kernels.summaries.records import LASTING, READINGS, unknown_decays
-from lightning_njode.kernels.summaries.regular import begin_regular, leniency, regularise
 from lightning_njode.kernels.summaries.seasons import fade, read_profile, update_level, update_profile
 from lightning_njode.kernels.threads import Launcher
 
@@ -40,7 +38,7 @@ _SCRATCH = 64  # numbers for each thread to sort in: at least `SORTED`, and whol
 
 class _Job(NamedTuple):
     tables: Tables
-    rows: Rows
+    rows: Observations
     state: State
     queries: Queries
     answers: Answers
@@ -49,27 +47,23 @@ class _Job(NamedTuple):
     decays: Array  # [threads, profiles] records
 
 
-def scan(tables: Tables, rows: Rows, state: State, queries: Queries, answers: Answers) -> None:
+def scan(tables: Tables, rows: Observations, state: State, queries: Queries, answers: Answers) -> None:
     """Changes `state` and fills in `answers`."""
     count = len(rows.times)
     shares = max(min(torch.get_num_threads(), count, rows.values.size // _VALUES_FOR_A_THREAD), 1)
     bounds = np.arange(shares + 1) * count // shares
     scratch, decays = np.empty((shares, _SCRATCH)), unknown_decays(shares, len(tables.profiles))
-    _launcher(_Job(tables, rows, state, queries, answers, bounds, scratch, decays), shares)
+    launch = _launcher.variant(tuple(array.dtype for array in (tables.constants, *state)))
+    launch(_Job(tables, rows, state, queries, answers, bounds, scratch, decays), shares)
 
 
-def _entry_point() -> Callable[..., int]:
-    sources = sources_checksum(__file__)
-
-    def scan_share(job: _Job, thread: int) -> int:
-        for b in range(job.bounds[thread], job.bounds[thread + 1]):
-            _scan_series(job, b, job.scratch[thread], job.decays[thread])
-        return sources
-
-    return scan_share
+def _scan_share(job: _Job, thread: int) -> int:
+    for b in range(job.bounds[thread], job.bounds[thread + 1]):
+        _scan_series(job, b, job.scratch[thread], job.decays[thread])
+    return 0
 
 
-_launcher = Launcher("summaries", _entry_point)
+_launcher = Launcher(_scan_share)
 
 
 @compiled
@@ -78,10 +72,13 @@ def _scan_series(job: _Job, b: int, scratch: Array, decays: Array) -> None:
     c, series, signature = tables.constants[0], state.series[b], state.signature[b]
     if not series.begun:
         _begin(tables, state, b)
+    for d in range(len(tables.scales)):  # these follow from the rest, so a stored state need not have them
+        set_large_steps(state.channels[b, d], state.jumps[b, d], tables.scales[d], c)
+        set_expected_step(state.channels[b, d], tables.scales[d], c)
     query, length = queries.firsts[b], rows.times.shape[1]
     for slot in range(length + 1):
         while query < queries.firsts[b + 1] and queries.slots[query] == slot:
-            _answer_regular(state.channels[b], answers.regular[:, queries.places[query]])
+            _answer_adjusted(state.channels[b], answers.adjusted[:, queries.places[query]])
             if len(answers.recent):
                 _answer(tables, state, queries, answers, b, query, scratch)
             query += 1
@@ -96,8 +93,8 @@ def _scan_series(job: _Job, b: int, scratch: Array, decays: Array) -> None:
                 continue
             lenient = leniency(s, covariates, c, time, rows.every_covariate[b, slot])
             jumps, cells, x = state.jumps[b, d], state.step_bins[b, d], rows.values[b, slot, d]
-            believed, confirmed, s.own_jump = regularise(s, jumps, cells, scale, c, row, x, lenient)
-            if not believed:
+            accepted, confirmed, s.own_jump = adjust(s, jumps, cells, scale, c, row, x, lenient)
+            if not accepted:
                 set_expected_step(s, scale, c)
                 continue
             if not measured:
@@ -107,7 +104,9 @@ def _scan_series(job: _Job, b: int, scratch: Array, decays: Array) -> None:
             step = _update(s, profiles, bins, tables.profiles, decays, scale, c, row, confirmed)
             _update_covariates(covariates, c, rows.planned[b, slot])
             state.recent[b, -1, 1 + d] = s.last
-            signature[2 + d] += asinh(step / c.step_limit)
+            signature[2 + d] += asinh(step / c.signature_limit)
+            if len(answers.steps):
+                answers.steps[b, slot, d] = step
         if rows.origins[b, slot] and math.isnan(series.start):
             series.start = series.origin = time
         if measured:
@@ -117,7 +116,7 @@ def _scan_series(job: _Job, b: int, scratch: Array, decays: Array) -> None:
 
 @compiled
 def _begin(tables: Tables, state: State, b: int) -> None:
-    c, series = tables.constants[0], state.series[b]
+    series = state.series[b]
     series.begun, series.start, series.origin, state.signature[b, 0] = 1, math.nan, math.nan, math.nan
     series.decay = 1
     for i in range(state.recent.shape[1]):
@@ -126,13 +125,12 @@ def _begin(tables: Tables, state: State, b: int) -> None:
     for d in range(len(tables.scales)):
         s = state.channels[b, d]
         s.measured_at = math.nan
-        begin_regular(s, state.jumps[b, d], tables.scales[d], c)
-        set_expected_step(s, tables.scales[d], c)
+        begin_adjusting(s, state.jumps[b, d])
 
 
 @inlined
 def _open_row(series: Record, recent: Array, signature: Array, c: Record, time: float) -> None:
-    """Make room for a row with a believed value, and let the signature fade up to it."""
+    """Make room for a row with a accepted value, and let the signature fade up to it."""
     numbers, width = address(recent), recent.shape[1]
     for i in range(recent.size - width):
         numbers[i] = numbers[i + width]
@@ -159,7 +157,7 @@ def _update(
     row: Row,
     confirmed: bool,
 ) -> float:
-    """The believed value `s.filled`. Returns its step, in expected steps."""
+    """The accepted value `s.filled`. Returns its step, in expected steps."""
     x, step_before = s.filled, s.expected_step
     gap = row.time - s.measured_at if s.count > 0 else 0.0
     update_size(s, scale, c, confirmed)
@@ -171,7 +169,7 @@ def _update(
         p, season = profiles[i], seasons[i]
         phase = row.phases[season.index]
         read_profile(p, cells, season, c, phase, step_before)
-        if s.count > 0:
+        if s.count >= c.warm_up:
             shares = weigh(address(p.past_weights), c.baseline_rates)
             for reading in range(READINGS):
                 take_in(address(p.past[reading]), c.baseline_rates, shares, p.reading[reading])
@@ -200,11 +198,11 @@ def _update_covariates(covariates: Array, c: Record, planned: Array) -> None:
 
 
 @inlined
-def _answer_regular(channels: Array, regular: Array) -> None:
+def _answer_adjusted(channels: Array, adjusted: Array) -> None:
     for d in range(len(channels)):
         s = channels[d]
         for i, number in enumerate((s.raw, s.filled, s.own_jump, s.gain, s.shift)):
-            regular[i, d] = number
+            adjusted[i, d] = number
 
 
 @compiled
@@ -214,12 +212,12 @@ def _answer(
     c, n, later = tables.constants[0], queries.places[query], queries.times[query]
     series, recent = state.series[b], state.recent[b]
     again = query > queries.firsts[b] and queries.slots[query] == queries.slots[query - 1]
-    asked = Asked(or_else(series.origin, later), later, queries.planned[query])
-    answers.times[0, n], answers.times[1, n] = or_else(series.start, later), asked.origin
+    pair = Query(or_else(series.origin, later), later, queries.planned[query])
+    answers.times[0, n], answers.times[1, n] = or_else(series.start, later), pair.origin
     _copy(state.planned[b], answers.planned[n])
     _copy(state.signature[b, 1:], answers.signature[n])
     for i in range(len(recent)):
-        answers.recent_ago[n, i] = or_else((asked.origin - recent[i, 0]) / c.horizon, 0.0)
+        answers.recent_ago[n, i] = or_else((pair.origin - recent[i, 0]) / c.horizon, 0.0)
     for d in range(len(tables.scales)):
         s, scale, cells = state.channels[b, d], tables.scales[d], state.value_bins[b, d]
         for i in range(len(tables.profiles)):
@@ -235,7 +233,7 @@ def _answer(
             _copy(answers.past_terms[queries.places[query - 1], d], terms.past)
             _copy(answers.volatility[queries.places[query - 1], d], terms.volatility)
             _copy(answers.sampling[queries.places[query - 1], d], terms.sampling)
-        numbers, unit = read_channel(own, c, asked, terms, again)
+        numbers, unit = read_channel(own, c, pair, terms, again)
         for i, number in enumerate(numbers):
             answers.numbers[i, n, d] = number
         for i in range(len(recent)):

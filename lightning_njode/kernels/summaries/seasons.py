@@ -1,4 +1,7 @@
-"""Reading and updating one profile of `Seasons`. `p` is its record, `cells` its bins and `season` its resolution."""
+"""What a series did at the same phase of earlier cycles. `p` is a profile's record, and `cells` are its bins.
+
+A deviation that one cycle shows and the others do not is cut back to what at least two of them show.
+"""
 
 import math
 
@@ -30,10 +33,10 @@ def read_profile(p: Record, cells: Array, season: Record, c: Record, phase: floa
     least = lesser((rest * a.least + share * b.least) / used, 0.0)
     most = greater((rest * a.most + share * b.most) / used, 0.0)
     middle = (rest * a.middle + share * b.middle) / used
-    believed = clamp(recent, least, most)
-    p.reading[RECENT] = believed * step
+    accepted = clamp(recent, least, most)
+    p.reading[RECENT] = accepted * step
     p.reading[LASTING] = clamp(lasting, least, most) * step
-    p.reading[VALUE] = value - (recent - believed) * step
+    p.reading[VALUE] = value - (recent - accepted) * step
     p.reading[MEDIAN] = middle * (1 - c.deviation_prior / lasting_weight) * step
 
 
@@ -72,6 +75,7 @@ def update_profile(
 
 @inlined
 def _set_agreement(cell: Record, c: Record, ordered: Array) -> None:
+    """The median deviation, and the range that is accepted. Between two cycles, no deviation has the casting vote."""
     count = lesser(int(cell.cycles), len(cell.deviations))
     for i in range(len(cell.deviations)):
         ordered[i] = cell.deviations[i]
@@ -83,5 +87,5 @@ def _set_agreement(cell: Record, c: Record, ordered: Array) -> None:
     noise, run = math.inf, (count - 1) // 2
     for i in range(count - run):
         noise = lesser(noise, greater(middle - ordered[i], ordered[i + run] - middle))
-    cell.least, cell.middle = ordered[inner] - c.leeway * noise, middle
-    cell.most = ordered[count - 1 - inner] + c.leeway * noise
+    leeway = c.cycle_leeway * greater(noise, 1e-9)  # so that a huge factor lifts the limits in every bin
+    cell.least, cell.middle, cell.most = ordered[inner] - leeway, middle, ordered[count - 1 - inner] + leeway

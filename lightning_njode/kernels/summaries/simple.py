@@ -1,7 +1,8 @@
-"""What `NaiveForecasts` reads off: their mean, weighted by their likely errors, and their relative errors."""
+"""What is read off the simple forecasts: their mean, weighted by their likely errors, and their relative errors."""
 
 import math
 
+from lightning_njode.kernels.constants import STD_PER_MEAN_ERROR
 from lightning_njode.kernels.scalars import clamp, greater, lesser
 from lightning_njode.kernels.simd import inlined
 from lightning_njode.kernels.summaries.primitives import Array, Record
@@ -22,6 +23,7 @@ def mix_forecasts(
     for i in range(drifts):
         place = c.drift_places[i]
         slope = s.steps[place] / s.gaps[place] / unit if s.gaps[place] != 0 else 0.0
+        # A random walk with a drift that n steps have estimated, and that is shrunk by its own uncertainty.
         n, walk = clamp(s.count, 1.0, c.drift_spans[i]), _likely(s, i, c, to_unit)
         signal = n * (slope * gap / walk) ** 2
         error = walk * math.sqrt(steps_ahead * (1 + steps_ahead / n))
@@ -43,9 +45,12 @@ def mix_forecasts(
         )
         for forecast in range(season.forecasts):
             sums = _add(
-                sums, p.changes[forecast] / unit, errors[forecast] if p.known[forecast] else c.untried, c
+                sums,
+                p.changes[forecast] / unit,
+                errors[forecast] if p.known[forecast] else c.untried_error,
+                c,
             )
-        if season.drifts and p.tries[DRIFT] >= c.lasting_span and drifting > repeating:
+        if season.drifts and p.tries[DRIFT] >= c.pattern_tries and drifting > repeating:
             new_pattern = greater(new_pattern, math.log(drifting / repeating))
     weight, change, error = sums
     return change / weight, error / weight, new_pattern
@@ -53,6 +58,7 @@ def mix_forecasts(
 
 @inlined
 def relative_errors(s: Record, profiles: Array, resolutions: Array, c: Record, terms: Array) -> None:
+    """The logarithm of each other forecast's error over the slowest drift's, which shows the kind of series."""
     slowest_drift, place = len(c.drift_places) - 1, 0
     walk = s.errors[slowest_drift, 1] + c.least_error
     for forecast in range(len(s.errors)):
@@ -75,18 +81,22 @@ def _relative_error(owner: Record, forecast: int, c: Record, walk: float) -> flo
 
 @inlined
 def _likely(owner: Record, forecast: int, c: Record, to_unit: float) -> float:
-    mean = lesser(owner.errors[forecast, 1], c.recent_doubt * owner.errors[forecast, 0])
-    measured, doubt = c.std_per_mean_error * mean * to_unit, c.doubt / owner.tries[forecast]
-    return lesser(math.sqrt(measured**2 + doubt**2), c.untried)
+    mean = lesser(owner.errors[forecast, 1], c.recent_error_factor * owner.errors[forecast, 0])
+    measured, prior = STD_PER_MEAN_ERROR * mean * to_unit, c.error_prior / owner.tries[forecast]
+    return lesser(math.sqrt(measured**2 + prior**2), c.untried_error)
 
 
 @inlined
 def _error_of_mean(error: float, step: float, further: float) -> float:
+    """A mean's `error` one step ahead grows over `further` steps only as far as the series wanders.
+
+    `step` is the error of repeating the value before, so the autocorrelation is 1 - step^2 / (2 error^2).
+    """
     correlation = greater(1 - (step / error) ** 2 / 2, 0.0)
     return math.sqrt(error**2 + further * step**2 * correlation**3)
 
 
 @inlined
 def _add(sums: Sums, change: float, error: float, c: Record) -> Sums:
-    weight = 1 / error ** int(c.sharpness)
+    weight = 1 / error ** int(c.weight_power)
     return sums[0] + weight, sums[1] + weight * change, sums[2] + weight * error

@@ -1,94 +1,155 @@
-"""An anchored model's parts, how a checkpoint restores them, and how they forecast."""
+"""The default model's options and parts, how a checkpoint restores them, and how they forecast."""
 
+import copy
 import math
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, Literal
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from lightning_njode.core import (
-    Batch,
-    Forecast,
-    Schema,
-    checkpoints,
-)
-from lightning_njode.models.anchored import migration
-from lightning_njode.models.anchored.components.blend import Components, Prepared
-from lightning_njode.models.anchored.components.channel_heads import ChannelNetwork, suits_channel_heads
-from lightning_njode.models.anchored.components.gaussian_process import affordable_rows
-from lightning_njode.models.anchored.components.inputs import Standardiser
-from lightning_njode.models.anchored.components.neural import Member, Network, head_size
-from lightning_njode.models.anchored.features.covariates import planned_size
-from lightning_njode.models.anchored.features.late_covariates import LateCovariates
-from lightning_njode.models.anchored.features.pairs import Pairs
-from lightning_njode.models.anchored.features.scale import StepScale
-from lightning_njode.models.anchored.features.settings import Settings
-from lightning_njode.models.anchored.features.signature import OriginFeatures
-from lightning_njode.models.anchored.features.summaries import Summaries, example_pair
-from lightning_njode.models.anchored.horizon import usual_horizon
+from lightning_njode.core import Batch, Forecast, Schema, require, require_choice, require_positive
+from lightning_njode.features import Pairs, Settings, Sizes, Summaries, summary_names, usual_horizon
+from lightning_njode.models.anchored.components.base import Component
+from lightning_njode.models.anchored.components.neural.channel_heads import ChannelNetwork
+from lightning_njode.models.anchored.components.neural.component import Networks
+from lightning_njode.models.anchored.components.neural.network import Member, Network, head_size
+from lightning_njode.models.anchored.config import Config
+from lightning_njode.models.anchored.inputs.standardiser import Standardiser
+from lightning_njode.models.anchored.modes import Structure
 from lightning_njode.models.anchored.output.description import describe
 from lightning_njode.models.anchored.output.layout import laid_out
+from lightning_njode.models.anchored.signature import OriginFeatures
+from lightning_njode.models.anchored.stack import Request, Stack
 from lightning_njode.models.base import (
     MLP,
+    Activation,
     Memory,
     Past,
+    Position,
+    check_layout,
     check_times,
     require_reachable,
 )
-from lightning_njode.models.njode.model import PDNJODE
+from lightning_njode.models.njode.cell_maker import CellMaker
+from lightning_njode.models.njode.options import Architecture, Inputs, Signature
+from lightning_njode.models.stacking.model import StackedModel
+from lightning_njode.numerics import STAGES, Solver
 
-_RECURRENT_ROWS = 6
-_MOST_MEMBERS_BY_CHANNEL = 3  # on such a table, time is better spent on more pairs
-_HEAD_GAIN = 0.01  # so that an untrained network gives the simple forecast
 
+class AnchoredForecaster(CellMaker, StackedModel):
+    """All of `AnchoredPDNJODE` but its training.
 
-class AnchoredForecaster(PDNJODE):
-    """All of `AnchoredPDNJODE` but its options and its training."""
+    Args:
+        extra_components: Your own `Component`s, which are weighed beside the bundled ones.
+        tuning: Other values for the model's constants, by name, as in `{"forest.final_trees": 30}`.
+        hidden_size: The size of a network's hidden state. By default 10, or twice the channels if there are more.
+        width: Units in each hidden layer.
+        depth: Hidden layers in each network.
+        activation: The networks' nonlinearity.
+        dropout: The dropout rate after each hidden layer.
+        solver: The ODE solver.
+        signature_level: The level at which the signature is cut off. Zero leaves it out.
+        signature: How the signature is computed.
+        inputs: What else the networks are given. `impute`, `last`, `jump_times` and `clip` do not apply.
+        architecture: Residual links, bounds and the readout's depth. The readout has no residual link.
+        network: Makes your own networks, as for `NJODE`.
+        fast: Run the networks by the compiled CPU kernel wherever it computes the same as torch.
+    """
 
     members = 1
-    _never_differentiates = True
-    _robust = True  # but for a checkpoint of format 2
-    _by_channel: bool | None = None  # whether each channel has a head. None leaves it to the schema
-    _scoring_held_out = False
-    # Each device grows the same trees, and DDP would send their megabytes at every step.
-    _ddp_params_and_buffers_to_ignore = ("components.forest.links", "components.forest.numbers")
+    signature_level = 2
+    signature = Signature()
+    features: OriginFeatures
+    step_size: float
     noise: float
-    fitted: Tensor
-    training_set: Tensor  # a checksum
+    variance: bool | Literal["flexible"]
+    _never_differentiates = True
+
+    def __init__(
+        self,
+        *,
+        extra_components: Sequence[Component] = (),
+        tuning: dict[str, Any] | None = None,
+        hidden_size: int | None = None,
+        width: int = 50,
+        depth: int = 2,
+        activation: Activation = "tanh",
+        dropout: float = 0.0,
+        solver: Solver = "euler",
+        signature_level: int = 2,
+        signature: Signature = Signature(),
+        inputs: Inputs = Inputs(),
+        architecture: Architecture = Architecture(),
+        network: Callable[[str, int, int], nn.Module] | None = None,
+        fast: bool = True,
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        check_layout(width, depth, activation, dropout)
+        require_positive(hidden_size=hidden_size)
+        require_choice("solver", solver, STAGES)
+        require(signature_level >= 0, f"signature_level must not be negative; got {signature_level}.")
+        for name in ("impute", "last", "jump_times", "clip"):
+            require(
+                getattr(inputs, name) == getattr(Inputs(), name),
+                f"inputs.{name} does not apply to {type(self).__name__}. Leave it out, or use table/pdnjode_recurrent.",
+            )
+        require(
+            isinstance(extra_components, Sequence)
+            and all(isinstance(own, Component) for own in extra_components),
+            f"extra_components must be a list of instances of Component; got {extra_components!r}.",
+        )
+        self.extra_components, self.tuning = tuple(extra_components), tuning or {}
+        self.config = Config().updated(self.tuning)
+        self.hidden_size, self.width, self.depth = hidden_size, width, depth
+        self.activation, self.dropout, self.solver = activation, dropout, solver
+        self.signature_level, self.signature = signature_level, signature
+        self.inputs, self.architecture, self.network, self.fast = inputs, architecture, network, fast
 
     def build(self, schema: Schema) -> None:
-        self.step_scale = StepScale(schema)
-        planned = planned_size(schema) + (schema.special_days is not None)
-        self.late_covariates = LateCovariates(planned, len(schema.channels))
-        self.register_buffer("fitted", torch.tensor(False))
-        self.register_buffer("training_set", torch.tensor(0))
-        features = OriginFeatures(
+        super().build(schema)
+        self.features = OriginFeatures(
             self.inputs, self.signature, self.signature_level, False, Schema(schema.channels)
         )
-        self.features = features
-        example = example_pair(self._settings)
-        rows = _RECURRENT_ROWS if self.recurrent else 1
-        by_channel = suits_channel_heads(schema) if self._by_channel is None else self._by_channel
-        standardiser = Standardiser(example, schema.dates, rows, self._robust, by_channel)
-        self.features = replace(features, origin_size=standardiser.origin_size)
-        members = min(self.members, _MOST_MEMBERS_BY_CHANNEL) if by_channel else self.members
-        networks = [self._make_member(standardiser, levels=i % 2 == 0) for i in range(members)]
-        self.components = Components(schema, example, standardiser, networks, self.variance == "flexible")
+        structure = Structure.of(schema, self.members, self.config.modes)
+
+        def make_networks(standardiser: Standardiser) -> Networks:
+            self.features = replace(self.features, origin_size=standardiser.origin_size)
+            members = [self._make_member(standardiser, levels=i % 2 == 0) for i in range(structure.members)]
+            return Networks(members, self.noise, self.config.networks)
+
+        self.stack = Stack(
+            schema,
+            Sizes.of(schema, self.config.summaries, self.features.size),
+            structure,
+            self.config,
+            rows=self.config.inputs.recurrent_rows if self.recurrent else 1,
+            flexible=self.variance == "flexible",
+            make_networks=make_networks,
+            extra=copy.deepcopy(self.extra_components),
+        )
+        # Each device fits the same, on its CPU.
+        names = [
+            name for name, _ in (*self.named_buffers(), *self.named_parameters()) if name.startswith("stack.")
+        ]
+        self._ddp_params_and_buffers_to_ignore = [
+            name for name in names if "components.networks." not in name
+        ]
 
     def _make_member(self, standardiser: Standardiser, levels: bool) -> Member:
         """The cell's readout gives the head's inputs, and no forecast of its own."""
-        wiring = replace(self._wiring(), impute=False, feed_output=False, readout_residual=False)
+        (channels, terms), config = standardiser.term_scales.shape, self.config.networks
+        wiring = replace(self._wiring(channels), impute=False, readout_residual=False)
         cell = self.make_cell(wiring, outputs=wiring.hidden_size)
-        step_size = cast(float, self.step_size)
-        if standardiser.by_channel:
-            return ChannelNetwork(cell, standardiser, self.schema, step_size, self.fast)
-        channels, terms = standardiser.term_scales.shape
+        if standardiser.head_per_channel:
+            return ChannelNetwork(cell, standardiser, self.schema, self.step_size, self.fast, config)
         layout = (self.width, self.depth, self.activation, self.dropout)
-        known = standardiser.origin_size + standardiser.later_size
-        head = MLP(wiring.hidden_size, head_size(channels, terms), *layout, known=known, gain=_HEAD_GAIN)
-        return Network(cell, head, terms, levels, self.noise, step_size, self.fast)
+        outputs, known = head_size(channels, terms, config), len(standardiser.names)
+        head = MLP(wiring.hidden_size, outputs, *layout, known=known, gain=config.head_gain)
+        return Network(cell, head, terms, levels, self.noise, self.step_size, self.fast, config)
 
     @property
     def fast(self) -> bool:
@@ -101,6 +162,16 @@ class AnchoredForecaster(PDNJODE):
             if isinstance(module, Member):
                 module.compiled = fast
 
+    @property
+    def components(self) -> dict[str, Component]:
+        """By name: `networks`, `ridge`, `kalman`, `forest` and then your own."""
+        return dict(self.stack.by_name)
+
+    @property
+    def component_weights(self) -> dict[str, Tensor]:
+        """Each component's weight for each channel, as held-out errors chose it."""
+        return {name: self.stack.calibration.weight_of(name) for name in self.stack.by_name}
+
     def check_data(self, schema: Schema) -> None:
         """No gap is too long, since only the horizon is stepped through."""
 
@@ -109,34 +180,31 @@ class AnchoredForecaster(PDNJODE):
         return torch.no_grad() if self._bundled and not self.training else super().evaluating()
 
     def _choices(self) -> str | None:
-        calibration = self.components.calibration
-        return describe(calibration.blend, self.schema, calibration.by_channel) if self.fitted else None
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        metadata = checkpoints.description_of(checkpoint)
-        if metadata["format"] == 2:
-            self._load_metadata(metadata)
-            migration.migrate_format_2(checkpoint, self.state_dict())
-        super().on_load_checkpoint(checkpoint)
+        weights = {own._title or name: self.component_weights[name] for name, own in self.components.items()}
+        return describe(weights, self.schema, self.stack.structure.head_per_channel) if self.fitted else None
 
     def _metadata(self) -> dict[str, Any]:
-        by_channel = None if self._schema is None else self.components.standardiser.by_channel
-        return super()._metadata() | {"robust": self._robust, "by_channel": by_channel}
+        stored = {"config": self.config.by_name(), "summaries": summary_names(self.config.summaries)}
+        return super()._metadata() | stored
 
     def _load_metadata(self, metadata: dict[str, Any]) -> None:
-        stored = metadata.get("robust", False), metadata.get("by_channel", False)
-        built = self._schema and (self._robust, self.components.standardiser.by_channel)
-        self._robust, self._by_channel = stored
-        if self._schema is not None and built != stored:  # the layers depend on both
-            schema, self._schema = self._schema, None
-            self.bind(schema)
+        """A summary that has been added since the checkpoint was written is omitted."""
+        config = Config().updated(metadata["config"] | self.tuning)
+        added = [name for name in summary_names(config.summaries) if name not in metadata["summaries"]]
+        config = config.updated({"summaries.omitted": [*config.summaries.omitted, *added]})
+        if config != self.config:
+            self.config, schema, self._schema = config, self._schema, None
+            if schema is not None:  # the layers depend on it
+                self.bind(schema)
         super()._load_metadata(metadata)
 
     def resume(self, batch: Batch, times: Tensor, past: Past | None = None) -> tuple[Forecast, Past]:
         times = times.expand(len(batch), -1) if times.ndim == 1 else times
         check_times(batch.times, times)
         summaries = self._summarise(batch, past and past[1])
-        return self._forecast(summaries, times, times, batch.values.dtype), summaries.past()
+        forecast = self._forecast(summaries, times, times, batch.values.dtype)
+        origin, memory = summaries.end()
+        return forecast, (Position(origin, summaries.covariates.control[:, -1]), memory)
 
     def predict(self, batch: Batch, times: Tensor) -> Forecast:
         """Without making a past that nobody asked for, unless a subclass has its own `resume`."""
@@ -156,31 +224,36 @@ class AnchoredForecaster(PDNJODE):
         wanted = torch.ones_like(times, dtype=torch.bool)
         pairs = summaries.pairs(times, origins, wanted)
         require_reachable(float(pairs.lead.max()), self.step_size)
-        forecast = self.components.forecast(self._prepare(pairs), self.schema, bool(self.variance))
+        with torch.autocast("cpu", enabled=False):
+            forecast = self.stack.forecast(self._request(pairs, summaries.settings), bool(self.variance))
         return laid_out(forecast, wanted, dtype)
 
-    def _prepare(self, pairs: Pairs) -> Prepared:
-        return self.components.prepare(pairs, self._active_members())
-
-    def _active_members(self) -> list[int]:
-        return list(range(len(self.components.networks)))
+    def _request(self, pairs: Pairs, settings: Settings, weighed: bool = True) -> Request:
+        structure = self.stack.structure
+        members = range(structure.members)
+        if self._answering is not None:
+            members = members[self._answering]
+        elif structure.head_per_channel and self._learns_from_every_row:
+            # So few heads gain less from one more member than they lose by the rows that it has missed.
+            members = members[self._holding_out :]
+        return self.stack.request(pairs, settings, members, weighed)
 
     def _summarise(self, batch: Batch, memory: Memory | None = None) -> Summaries:
         return Summaries(self._settings, batch, memory)
 
     @property
     def _settings(self) -> Settings:
+        stack = self.stack
         return Settings(
             schema=self.schema,
-            step_scale=self.step_scale,
-            late_covariates=self.late_covariates,
-            tested_after=math.inf if self._scoring_held_out else -math.inf,
-            signature=self.features,
+            config=self.config.summaries,
+            step_scale=stack.step_scale,
+            late_covariates=stack.late_covariates,
+            path=self.features,
             horizon=self._horizon,
-            recent_rows=max(_RECURRENT_ROWS, affordable_rows(len(self.schema.channels))),
-            dtype=cast(torch.dtype, self.dtype),
-            robust=self._robust,
-            compiled=self.fast and self._robust and cast(OriginFeatures, self.features).first_level_only,
+            recent_rows=max(self.config.inputs.recurrent_rows, stack.structure.kalman_rows),
+            history_rows=max(component.history for component in stack.by_name.values()),
+            tested_after=-math.inf if self._answering is None else math.inf,
         )
 
     @property

@@ -9,7 +9,7 @@ from lightning_njode.models.base.layers import Inventory, inventory_of
 from lightning_njode.models.base.looped_mlp import ACTIVATIONS, plain_autograd, unhooked
 from lightning_njode.models.base.networks import MLP, Activation, Concatenating, check_layout, in_loop
 from lightning_njode.models.base.optimization import Optimization
-from lightning_njode.models.base.options import Options
+from lightning_njode.models.base.options import Options, Rebuildable
 from lightning_njode.models.base.packing import packed_form
 from lightning_njode.models.base.shares import shares
 from lightning_njode.models.base.timeline import Events, Position, Timeline, check_times, require_reachable
@@ -31,6 +31,7 @@ __all__ = [
     "Options",
     "Past",
     "Position",
+    "Rebuildable",
     "Sweep",
     "Timeline",
     "Withholding",

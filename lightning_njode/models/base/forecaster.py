@@ -20,7 +20,6 @@ from lightning_njode.core import (
     Schema,
     Targets,
     doubts,
-    migrations,
     require,
     require_positive,
 )
@@ -327,7 +326,7 @@ class Forecaster(Checkpointable, metaclass=PostInit):
                 f"model.optimization.method to {method}, or start a new run.",
             )
         if metadata["schema"] is not None:
-            stored = Schema.from_dict(migrations.schema_of(metadata))
+            stored = Schema.from_dict(metadata["schema"])
             if self._schema is not None and _calendar(self.bind(stored).schema) != _calendar(stored):
                 self._schema = None
             self.bind(stored)._schema = stored  # the weights only make sense with their own scaling
@@ -343,7 +342,7 @@ class Forecaster(Checkpointable, metaclass=PostInit):
     def _adopt_metadata(self, metadata: dict[str, Any]) -> None:
         if metadata["schema"] is None:
             return
-        names = Schema.from_dict(migrations.schema_of(metadata)).names
+        names = Schema.from_dict(metadata["schema"]).names
         if self._bound and names != self.schema.names:  # weights that are carried over to other data
             warnings.warn(
                 f"The weights are for {names}. This model keeps its own names and scaling.", stacklevel=2

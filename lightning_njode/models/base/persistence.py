@@ -13,8 +13,8 @@ from lightning import LightningModule
 from lightning.pytorch.core.saving import load_hparams_from_tags_csv, load_hparams_from_yaml
 from lightning.pytorch.utilities.parsing import collect_init_args
 
-from lightning_njode.core import InputError, checkpoints, require
-from lightning_njode.models.base.options import from_plain, plain_part
+from lightning_njode.core import InputError, checkpoints, migrations, require
+from lightning_njode.models.base.options import Rebuildable, from_plain, plain_part
 
 METADATA = "_extra_state"  # torch's name for what a `state_dict` holds besides weights
 _classes: dict[str, type] = {}  # those that have been imported, by their stored names
@@ -100,6 +100,11 @@ class Checkpointable(LightningModule):
         ours, theirs = self.state_dict(), checkpoint["state_dict"]
         for weights in (ours, theirs):  # it is loaded already
             weights.pop(METADATA, None)
+        unfitted = metadata.get("unfitted", ())  # the prefixes of parts that an earlier format did not have
+        for weights in (theirs, checkpoint.get("current_model_state", {})):
+            weights.update(
+                {name: ours[name] for name in ours.keys() - weights.keys() if name.startswith(unfitted)}
+            )
         names = ours.keys() | theirs.keys() if self.strict_loading else ours.keys() & theirs.keys()
         for name in sorted(names):
             require(
@@ -152,6 +157,8 @@ def _make_hparams_plain(checkpoint: dict[str, Any], inherited: set[str]) -> None
 
 
 def _as_option(value: Any) -> Any:
+    if isinstance(value, list | tuple) and value and all(isinstance(item, Rebuildable) for item in value):
+        return [item.as_option() for item in value]
     if is_dataclass(value) and not isinstance(value, type):
         return asdict(value)
     return str(value) if isinstance(value, Path) else value
@@ -161,7 +168,7 @@ def _changed_hparams(hparams_file: str | Path, model: Checkpointable) -> dict[st
     """The arguments in which a logger's `hparams.yaml` differs from `model`."""
     csv = str(hparams_file).lower().endswith(".csv")
     given = load_hparams_from_tags_csv(hparams_file) if csv else load_hparams_from_yaml(hparams_file, False)
-    stored = plain_part(model.hparams)
+    given, stored = migrations.without_dropped_arguments(given, model.state_dict()), plain_part(model.hparams)
     return {name: from_plain(v) for name, v in given.items() if name not in stored or stored[name] != v}
 
 

@@ -90,12 +90,12 @@ def _constants(size: int, pairs: int) -> tuple[Tensor, Tensor, Tensor]:
         return torch.from_numpy(order), torch.from_numpy(unitary), torch.from_numpy(spread_out)
 
 
-def _rows(problem: Problem, timeline: Timeline) -> kernel.Rows:
+def _rows(problem: Problem, timeline: Timeline) -> kernel.PackedTimeline:
     events, bounds = timeline.events, np.arange(len(timeline) + 1)
     columns = (timeline.event, timeline.elapsed, problem.values, timeline.scored, events.mask, events.first)
     covariates = (events.dose.double(), problem.control, problem.regime)
     arrays = (column.detach().contiguous().numpy() for column in (*columns, *covariates))
-    return kernel.Rows(
+    return kernel.PackedTimeline(
         *(np.searchsorted(series.numpy(), bounds) for series in (timeline.series, events.series)),
         *(array.view(np.uint8) if array.dtype == bool else array for array in arrays),
     )

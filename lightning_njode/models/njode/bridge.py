@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from lightning_njode.kernels.njode import CODES, Model, Net, Packing, Recurrence, Rows, pack
+from lightning_njode.kernels.njode import CODES, Model, Net, PackedSchedule, Packing, Recurrence, pack
 from lightning_njode.models.njode.cell import Arrivals, Cell, Outputs
 from lightning_njode.numerics import STAGES, Schedule, State
 
@@ -61,7 +61,7 @@ def _describe(cell: Cell, networks: list[Any], step_size: float) -> tuple[Model,
     return model, packing
 
 
-def _rows(model: Model, schedule: Schedule, arrivals: Arrivals) -> Rows:
+def _rows(model: Model, schedule: Schedule, arrivals: Arrivals) -> PackedSchedule:
     series, event, whole, rest, values, missing = (
         tensor.contiguous().numpy()
         for tensor in (schedule.series, schedule.event, schedule.whole, schedule.rest, *arrivals[:2])
@@ -72,4 +72,4 @@ def _rows(model: Model, schedule: Schedule, arrivals: Arrivals) -> Rows:
     floats = (steps + (rest > 0)) * len(model.stages) * model.field.record + model.readout.record
     floats += event * (model.jump.record + model.readout.record)
     first_event, first_record = (np.r_[0, counts.cumsum()][first_row] for counts in (event, floats))
-    return Rows(first_row, first_event, first_record, event, whole, steps, rest, values, missing)
+    return PackedSchedule(first_row, first_event, first_record, event, whole, steps, rest, values, missing)

@@ -9,9 +9,7 @@ from torch import Tensor, nn
 
 from lightning_njode.core import Batch, Schema, require, require_choice, require_positive
 from lightning_njode.models.base import (
-    MLP,
     Activation,
-    Concatenating,
     Filter,
     Memory,
     Sweep,
@@ -19,7 +17,8 @@ from lightning_njode.models.base import (
     check_layout,
 )
 from lightning_njode.models.njode import fast
-from lightning_njode.models.njode.cell import Arrivals, Cell, Outputs, Wiring
+from lightning_njode.models.njode.cell import Arrivals, Outputs
+from lightning_njode.models.njode.cell_maker import CellMaker
 from lightning_njode.models.njode.features import Features, Known
 from lightning_njode.models.njode.objective import Loss
 from lightning_njode.models.njode.options import Architecture, Inputs, Objective, Signature
@@ -28,7 +27,7 @@ from lightning_njode.numerics import STAGES, Schedule, Solver, State, distributi
 _SMALLEST_STD = 1e-4
 
 
-class NJODE(Filter):
+class NJODE(CellMaker, Filter):
     """A hidden state that follows a neural ODE between observations and jumps at each one.
 
     With the defaults it is the published model.
@@ -96,60 +95,13 @@ class NJODE(Filter):
         self.network, self.fast = network, fast
 
     def build(self, schema: Schema) -> None:
-        wiring = self._wiring()
+        wiring = self._wiring(len(self._modelled.channels))
         # With `input_size` the layers exist before the data does, so the choice must not depend on it.
         partial = schema.partial if self.input_size is None else self.input_size > 1
         masked = partial if self.masked is None else self.masked
         self.features = Features(self.inputs, self.signature, self.signature_level, masked, self._modelled)
         per_channel = {True: 2, "flexible": 2 + len(distributions.LEVELS)}.get(self.variance, 1)
         self.cell = self.make_cell(wiring, outputs=wiring.channels * per_channel)
-
-    def _wiring(self) -> Wiring:
-        inputs, joins = self.inputs, self.architecture
-        channels = len(self._modelled.channels)
-        hidden = self.hidden_size or max(10, 2 * channels)
-        wiring = Wiring(
-            channels=channels,
-            hidden_size=hidden,
-            solver=self.solver,
-            recurrent=self.recurrent,
-            squash=inputs.squash,
-            squash_jump=inputs.squash and not self.recurrent
-            if inputs.squash_jump is None
-            else inputs.squash_jump,
-            impute=inputs.impute,
-            feed_output=inputs.last == "output",
-            jump_residual=not self.recurrent if joins.jump_residual is None else joins.jump_residual,
-            readout_residual=joins.readout_residual,
-            decays=tuple(inputs.decays),
-            bound=joins.bound,
-        )
-        require(
-            hidden >= channels or not (wiring.jump_residual or wiring.readout_residual),
-            f"model.hidden_size is {hidden}, but the residual links need one coordinate for each of the "
-            f"{channels} channels. Raise it to {channels} or more.",
-        )
-        return wiring
-
-    def make_cell(self, wiring: Wiring, outputs: int) -> Cell:
-        """Override this to return your own subclass of `Cell`."""
-        channels, hidden, features = wiring.channels, wiring.hidden_size, self.features
-        return Cell(
-            wiring,
-            self.make_network(
-                "field", channels + hidden + 1 + len(wiring.decays), features.field_size, hidden
-            ),
-            self.make_network("jump", channels + hidden * wiring.recurrent, features.jump_size, hidden),
-            self.make_network("readout", hidden, 0, outputs),
-        )
-
-    def make_network(self, role: str, inputs: int, known: int, outputs: int) -> MLP | Concatenating:
-        if self.network is not None:
-            return Concatenating(self.network(role, inputs + known, outputs), known)
-        own = self.architecture.readout_depth
-        depth = own if role == "readout" and own is not None else self.depth
-        layout = (self.width, depth, self.activation, self.dropout)
-        return MLP(inputs, outputs, *layout, known=known, gain=self.architecture.gain)
 
     def check_data(self, schema: Schema) -> None:
         super().check_data(schema)
@@ -189,7 +141,9 @@ class NJODE(Filter):
         variance, knots = None, None
         if self.variance == "flexible":
             knots = _error_quantiles(outputs.before, mean.shape[-1])
-            knots = knots.where(started[..., None], distributions.bent(torch.zeros_like(knots[:1, :1])))
+            knots = knots.where(
+                started[..., None], distributions.quantiles_from_slopes(torch.zeros_like(knots[:1, :1]))
+            )
             variance = distributions.moments(knots)[1]
         elif self.variance:  # before any event, forecast the training data's mean and variance
             variance = (
@@ -277,7 +231,9 @@ def _std(raw: Tensor) -> Tensor:
 def _error_quantiles(outputs: Tensor, channels: int) -> Tensor:
     """[N, D, levels]. The outputs are the means, the deviations and then each channel's bends."""
     _, std, bends = outputs.tensor_split([channels, 2 * channels], -1)
-    return _std(std).detach()[..., None] * distributions.bent(bends.unflatten(-1, (channels, -1)))
+    return _std(std).detach()[..., None] * distributions.quantiles_from_slopes(
+        bends.unflatten(-1, (channels, -1))
+    )
 
 
 def _and_square(x: Tensor) -> Tensor:

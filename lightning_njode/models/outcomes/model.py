@@ -1,8 +1,5 @@
 """The LightningModule behind `table/classify` and `table/risk`."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any, Literal, NoReturn
 
 import torch
@@ -15,18 +12,16 @@ from lightning_njode.core import (
     InputError,
     Schema,
     SeriesSet,
-    fingerprint,
-    fingerprints,
     require,
     require_choice,
     require_positive,
 )
-from lightning_njode.models.anchored.training.folds import checksum, everything
-from lightning_njode.models.base import Filter, Past, Position, check_times, seeking_lr
-from lightning_njode.models.outcomes.parts import Asked, Parts
+from lightning_njode.models.base import Past, Position, check_times
+from lightning_njode.models.outcomes.parts import Parts, ScoredLandmarks
 from lightning_njode.models.outcomes.summaries import Summaries
 from lightning_njode.models.outcomes.training.fit import FitState, start_fit
 from lightning_njode.models.outcomes.training.loss import Examples, ExampleSet, mean_loss
+from lightning_njode.models.stacking.model import StackedModel
 
 _COLUMNS = {
     "classify": "Name the column of the classes with --data.label_column.",
@@ -34,7 +29,7 @@ _COLUMNS = {
 }
 
 
-class OutcomeModel(Filter):
+class OutcomeModel(StackedModel):
     """The probability of a series' class, or of each kind of event within a horizon, from its rows so far.
 
     Running summaries feed a regression and several networks, which also learn to forecast the series. Held-out series
@@ -51,7 +46,8 @@ class OutcomeModel(Filter):
         landmarks: Times of series in a training batch, on each device.
     """
 
-    training_set: Tensor  # a checksum, which is zero before the first fit
+    _fit: FitState | None
+    _held_out_score = "val/loss"
 
     def __init__(
         self,
@@ -76,14 +72,11 @@ class OutcomeModel(Filter):
         )
         self.task, self.members, self.hidden_size, self.dropout = task, members, hidden_size, dropout
         self.noise, self.forecast_weight, self.landmarks = noise, forecast_weight, landmarks
-        self._fit: FitState | None = None
-        self._answering: slice | None = None  # the members, if not all
-        self._learnt_before = ""  # a fingerprint of the rows of earlier fits, which no member has held out
 
     def build(self, schema: Schema) -> None:
         self.check_data(schema)
         self.parts = Parts(schema, self.members, self.hidden_size, self.dropout)
-        self.register_buffer("training_set", torch.tensor(0))
+        super().build(schema)
 
     def check_data(self, schema: Schema) -> None:
         events, ours = self.task == "risk", self._schema and self._schema.outcome
@@ -137,9 +130,16 @@ class OutcomeModel(Filter):
             "table/auto to forecast."
         )
 
-    def configure_optimizers(self) -> Any:
-        self.on_fit_start()  # a schedule counts the training batches, and Lightning asks for it first
-        return super().configure_optimizers()
+    @property
+    def _holding_out(self) -> int:
+        return self.parts.paths.checked
+
+    def _start_fit(self, splits: dict[str, SeriesSet]) -> FitState:
+        return start_fit(self.parts, self.schema, splits, first_time=not self.fitted)
+
+    def _calibrate(self) -> Tensor:
+        assert self._fit is not None
+        return self._fit.held_out.calibrate(self.parts.paths, self.parts.likelihood)
 
     def on_fit_start(self) -> None:
         splits = getattr(self.trainer.datamodule, "splits", None)  # type: ignore[attr-defined]
@@ -152,30 +152,13 @@ class OutcomeModel(Filter):
 
     def training_examples(self, splits: dict[str, SeriesSet]) -> ExampleSet:
         """The landmarks that a DataModule trains on in place of its series."""
-        if self._fit is None or self._fit.splits is not splits:
-            self._fit = start_fit(self.parts, self.schema, splits, first_time=not self.training_set)
-            training_set = checksum(fingerprint(splits["train"])) + 1
-            if self.training_set and self.training_set != training_set:  # so not resuming
-                self._learnt_before = self.schema.learnt_from
-            self.training_set.fill_(training_set)
-            learnt_from = fingerprints.union(self.schema.learnt_from, fingerprint(everything(splits)))
-            self._schema = replace(self.schema, learnt_from=learnt_from)
-        return ExampleSet(self._fit.examples, self.landmarks)
+        return ExampleSet(self._fit_to(splits).examples, self.landmarks)
 
     def loss(self, batch: Examples) -> Tensor:  # type: ignore[override]
         paths = self.parts.paths
         if self.training:
             paths.update_averages()
         return mean_loss(paths.networks, self.parts.likelihood, batch, self.noise, self.forecast_weight)
-
-    def on_validation_epoch_start(self) -> None:
-        if self.trainer.state.fn == "fit" and self._fit is not None and not seeking_lr(self._trainer):
-            loss = self._fit.held_out.calibrate(self.parts.paths, self.parts.likelihood)
-            self.log("val/loss", loss, prog_bar=True, sync_dist=True)
-
-    def on_train_epoch_end(self) -> None:
-        if not self.trainer.enable_validation and self._fit is not None:
-            self._fit.held_out.calibrate(self.parts.paths, self.parts.likelihood)
 
     def validation_step(self, batch: Batch, batch_idx: int, dataloader_idx: int = 0) -> None:
         """There is no forecast for callbacks to score. `OutcomeScores` calls `assess`."""
@@ -185,7 +168,7 @@ class OutcomeModel(Filter):
 
     def assess(self, batch: Batch) -> Assessment:
         """The series with an outcome, at the landmarks where they are scored. For a Trainer's own data."""
-        asked, paths = self._asked(batch), self.parts.paths
+        asked, paths = self._scored_landmarks(batch), self.parts.paths
         members = self._held_out_members()
         outputs = paths(asked.inputs, members)
         rival = paths.last_values(asked.inputs, members)
@@ -195,40 +178,10 @@ class OutcomeModel(Filter):
         facts = asked.ids, asked.times, asked.landmark, asked.label, asked.remaining
         return Assessment(torch.stack(answers, 1), *facts, learnt_from)
 
-    @contextmanager
-    def _held_out(self) -> Iterator[None]:
-        self._answering = self._held_out_members()
-        try:
-            yield
-        finally:
-            self._answering = None
-
-    def _held_out_members(self) -> slice | None:
-        members = self.members_for(getattr(self.trainer.datamodule, "schema", None))  # type: ignore[attr-defined]
-        if members and not (self.trainer.testing or self.trainer.predicting):
-            return slice(1)  # which alone has not seen the validation set
-        return members
-
-    def members_for(self, data: Schema | None) -> slice | None:
-        """For the training table, split as it was, those that have not seen its test set. Otherwise None: all."""
-        own = data is not None and checksum(data.learnt_from) + 1 == int(self.training_set)
-        return slice(self.parts.paths.checked) if own else None
-
-    def _asked(self, batch: Batch) -> Asked:
+    def _scored_landmarks(self, batch: Batch) -> ScoredLandmarks:
         if self._fit is None or batch.ids is None or self.trainer.state.fn != "fit":
-            return self.parts.asked(self.schema, batch)
+            return self.parts.scored_landmarks(self.schema, batch)
         key = tuple(batch.ids.tolist())
         if key not in self._fit.validation:
-            self._fit.validation[key] = self.parts.asked(self.schema, batch)
+            self._fit.validation[key] = self.parts.scored_landmarks(self.schema, batch)
         return self._fit.validation[key]
-
-    def teardown(self, stage: str) -> None:
-        super().teardown(stage)
-        self._fit = None
-
-    def _metadata(self) -> dict[str, Any]:
-        return super()._metadata() | {"learnt_before": self._learnt_before}
-
-    def _load_metadata(self, metadata: dict[str, Any]) -> None:
-        super()._load_metadata(metadata)
-        self._learnt_before = metadata["learnt_before"]

@@ -16,7 +16,7 @@ SCORED_AGES = 4
 
 
 @dataclass
-class Asked(Tensors):
+class ScoredLandmarks(Tensors):
     """The landmarks at which series with an outcome are scored: the last row for classes, a few ages for events."""
 
     inputs: Tensor  # [N, columns]
@@ -45,7 +45,7 @@ class Parts(nn.Module):
             times = scanned.latest_rows(times)
         return self.standardiser(scanned.at(times, wanted))
 
-    def asked(self, schema: Schema, batch: Batch) -> Asked:
+    def scored_landmarks(self, schema: Schema, batch: Batch) -> ScoredLandmarks:
         """If the batch has no outcomes, nothing is."""
         batch = batch.to(self.scored_ages.device)
         positions = torch.arange(len(batch), device=batch.times.device)
@@ -59,4 +59,4 @@ class Parts(nn.Module):
         series, landmark = wanted.nonzero().T
         inputs = self.inputs(Summaries(schema, self.scales, batch), times, wanted)
         ids = positions if batch.ids is None else batch.ids
-        return Asked(inputs, ids[series], times[wanted], landmark, label[series], remaining[wanted])
+        return ScoredLandmarks(inputs, ids[series], times[wanted], landmark, label[series], remaining[wanted])

@@ -12,9 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_njode.core import Batch, Schema, Tensors
-from lightning_njode.models.anchored.features.covariates import Covariates, planned_size
-from lightning_njode.models.anchored.features.running import At, Running
-from lightning_njode.models.anchored.horizon import usual_gap
+from lightning_njode.features import At, Covariates, Running, planned_size, usual_gap
 from lightning_njode.models.outcomes.normal_scores import NormalScores
 
 CHANNEL_SUMMARIES = (

@@ -1,74 +1,12 @@
-"""From the network's quantiles to a calibrated distribution in the data's units."""
+"""From the network's quantiles to a distribution in the data's units."""
 
 from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from lightning_njode.core import Forecast, Schema
-from lightning_njode.models.smoother.loss import costs
-from lightning_njode.models.smoother.network import Estimate
 from lightning_njode.numerics import distributions
-
-_COVERAGE = 0.9
-_LOWER, _UPPER = distributions.LEVELS.index(0.05), distributions.LEVELS.index(0.95)
-_SHARES = (0.0, 1.0, 11)  # of the Gaussian process, that are tried
-_WIDENINGS = (-2.0, 2.0, 201)  # likewise, as powers of 2
-_PRIOR_VALUES = 200  # held-out ones, at which a channel's own errors count as much as all channels'
-_PRIOR_TOTAL = 30  # and at which those count as much as no widening
-
-
-class Calibration(nn.Module):
-    """Chooses, for each channel and from held-out values, how far the median moves towards the Gaussian process.
-
-    Then it widens the errors until the central 90 % interval holds 90 % of those values.
-    """
-
-    share: Tensor  # [D], like the next
-    widening: Tensor
-
-    def __init__(self, channels: int) -> None:
-        super().__init__()
-        self.register_buffer("share", torch.zeros(channels))
-        self.register_buffer("widening", torch.ones(channels))
-
-    def forward(self, channels: Tensor, estimate: Estimate, kriged: Tensor) -> Estimate:
-        """`kriged` [M] is in the same units as the network's `estimate`."""
-        median = estimate.median.lerp(kriged, self.share[channels])
-        return Estimate(median, estimate.errors * self.widening[channels, None])
-
-    def no_evidence(self) -> Tensor:
-        """[D, shares, 1 + widenings], which adds up over batches and devices."""
-        return self.widening.new_zeros(len(self.widening), _SHARES[-1], 1 + _WIDENINGS[-1])
-
-    def evidence(self, channels: Tensor, estimate: Estimate, kriged: Tensor, outcomes: Tensor) -> Tensor:
-        """For each share, the summed cost of the `outcomes` [M], and how many need each widening to be covered."""
-        shares, quantiles = self._tried(_SHARES), estimate.errors[:, None]
-        blends = Estimate(estimate.median[:, None].lerp(kriged[:, None], shares), quantiles)
-        errors = outcomes[:, None] - blends.median
-        needed = errors / quantiles[..., _LOWER].where(errors < 0, quantiles[..., _UPPER])
-        bins = torch.bucketize(needed.log2(), self._tried(_WIDENINGS)[:-1])
-        at, evidence = (channels[:, None], torch.arange(len(shares), device=bins.device)), self.no_evidence()
-        evidence.index_put_((*at, torch.zeros_like(bins)), costs(blends, outcomes[:, None]), accumulate=True)
-        return evidence.index_put_((*at, 1 + bins), torch.ones_like(needed), accumulate=True)
-
-    def fit(self, evidence: Tensor) -> None:
-        totals, counts = evidence[..., 0], evidence[..., 1:]
-        sizes = counts[:, 0].sum(1)
-        # Relative costs, so that no channel's unit dominates.
-        relative = sizes[:, None] * totals / totals[:, :1].clamp(min=1e-12)
-        best = (relative + _PRIOR_VALUES * relative.sum(0) / sizes.sum().clamp(min=1)).argmin(1)
-        self.share.copy_(self._tried(_SHARES)[best])
-        counts = counts[torch.arange(len(best), device=best.device), best]
-        pooled = self._exponents(counts.sum(0, keepdim=True)) * sizes.sum() / (sizes.sum() + _PRIOR_TOTAL)
-        self.widening.copy_(pooled.lerp(self._exponents(counts), sizes / (sizes + _PRIOR_VALUES)).exp2())
-
-    def _exponents(self, counts: Tensor) -> Tensor:
-        """The least that covers enough of each row of `counts` [rows, widenings]."""
-        return self._tried(_WIDENINGS)[(counts.cumsum(1) < _COVERAGE * counts.sum(1, keepdim=True)).sum(1)]
-
-    def _tried(self, grid: tuple[float, float, int]) -> Tensor:
-        return torch.linspace(*grid, device=self.share.device).to(self.share)
 
 
 def in_data_units(knots: Tensor, schema: Schema, non_negative: Tensor, dtype: torch.dtype) -> Forecast:

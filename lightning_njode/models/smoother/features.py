@@ -10,11 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_njode.core import Batch, Schema, SeriesSet, just_before
-from lightning_njode.models.anchored.features.covariates import Covariates
-from lightning_njode.models.anchored.features.running import Running
-from lightning_njode.models.anchored.features.scale import StepScale, model_zero
-from lightning_njode.models.anchored.features.seasons import harmonics
-from lightning_njode.models.anchored.horizon import usual_gap
+from lightning_njode.features import Covariates, Running, StepScale, harmonics, model_zero, usual_gap
 from lightning_njode.models.smoother.neighbours import Cells, Neighbours
 from lightning_njode.models.smoother.partners import choose_partners
 from lightning_njode.models.smoother.seasons import Profiles

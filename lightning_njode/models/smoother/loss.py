@@ -39,7 +39,6 @@ def outcomes_of(
     return drawn.where(targets.censored[at] != 0, outcomes)
 
 
-def costs(estimate: Estimate, outcomes: Tensor) -> Tensor:
+def costs(errors: Tensor, quantiles: Tensor) -> Tensor:
     """|error| / 2 + the mean pinball loss, in each cell's unit."""
-    errors = outcomes - estimate.median
-    return _MEDIAN_WEIGHT * errors.abs() + distributions.quantile_loss(estimate.errors, errors)
+    return _MEDIAN_WEIGHT * errors.abs() + distributions.quantile_loss(quantiles, errors)

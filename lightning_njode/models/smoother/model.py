@@ -22,15 +22,16 @@ from lightning_njode.core import (
     straight_line,
     within_measurements,
 )
-from lightning_njode.models.anchored.training.folds import is_by_time
 from lightning_njode.models.base import Forecaster, check_times, seeking_lr
-from lightning_njode.models.smoother.distribution import Calibration, in_data_units
+from lightning_njode.models.smoother.distribution import in_data_units
 from lightning_njode.models.smoother.features import Features, Statistics
 from lightning_njode.models.smoother.hiding import at_most, draw_hidden, held_out
 from lightning_njode.models.smoother.kriging import MOST_CHANNELS, Kriging
 from lightning_njode.models.smoother.loss import costs, outcomes_of
 from lightning_njode.models.smoother.network import Estimate, Network
 from lightning_njode.models.smoother.windows import Windows, cells_per_batch
+from lightning_njode.models.stacking.coverage import CoverageCalibration
+from lightning_njode.models.stacking.folds import is_by_time
 from lightning_njode.numerics import distributions
 
 _SHARING = 2000  # a channel with far fewer training values than this keeps to the weights that all share
@@ -80,7 +81,7 @@ class AnchoredSmoother(Forecaster):
     def build(self, schema: Schema) -> None:
         self.register_buffer("fitted", torch.tensor(False))
         self.statistics = Statistics(schema, self.partners)
-        self.calibration = Calibration(len(schema.channels))
+        self.calibration = CoverageCalibration(len(schema.channels))
         self.kriging = Kriging(len(schema.channels)) if len(schema.channels) <= MOST_CHANNELS else None
         blank = _blank_row(schema)
         example = self._features(blank, blank.times).of(*torch.zeros(3, 1, dtype=torch.int64))
@@ -126,7 +127,10 @@ class AnchoredSmoother(Forecaster):
 
     def _summed_cost(self, channels: Tensor, estimate: Estimate, outcomes: Tensor) -> Tensor:
         """The root of a channel's step lies halfway between counting its errors in steps and in deviations."""
-        return costs(estimate, outcomes) @ self.statistics.step_scale.step[channels].sqrt()
+        return (
+            costs(outcomes - estimate.median, estimate.errors)
+            @ self.statistics.step_scale.step[channels].sqrt()
+        )
 
     def _features(self, batch: Batch, times: Tensor) -> Features:
         return Features(self.statistics, self.schema, batch, times, self.neighbours)
@@ -151,13 +155,13 @@ class AnchoredSmoother(Forecaster):
             kriged = own.median
             if self.kriging is not None and (targets is not None or self.calibration.share[channels].any()):
                 kriged = ((self.kriging(features, *cells.T).mean - inputs.line) / inputs.unit).to(kriged)
-            estimate = self.calibration(channels, own, kriged)
+            estimate = Estimate(*self.calibration(channels, *own, kriged))
             changes = estimate.median[:, None] + estimate.errors.double()
             knots[series, rows, channels] = inputs.line[:, None] + inputs.unit[:, None] * changes
             if targets is not None:
                 outcomes = outcomes_of(targets, cells, inputs, estimate, self.schema)
                 loss = loss + self._summed_cost(channels, estimate, outcomes)
-                evidence = evidence + self.calibration.evidence(channels, own, kriged, outcomes)
+                evidence = evidence + self.calibration.evidence(channels, *own, kriged, outcomes, costs)
         floored = self.statistics.step_scale.non_negative & ~(batch.mask & (batch.values < 0)).any(1, True)
         return in_data_units(knots, self.schema, floored, batch.values.dtype), loss, evidence
 

@@ -71,7 +71,7 @@ class Network(nn.Module):
         log_scale, bends = self.spread(state).tensor_split([1], 1)
         scale = (log_scale + inputs.log_scale[:, None]).clamp(*_LOG_SCALES).exp()
         median = pooled + _TERM_GAIN * (coefficients * inputs.terms).sum(1) + correction[:, 0]
-        shape = distributions.bent(bends)
+        shape = distributions.quantiles_from_slopes(bends)
         return Estimate(median, scale * (shape - shape[:, shape.shape[1] // 2, None]))
 
     def _with_noise(self, inputs: Inputs) -> Inputs:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from lightning_njode.core import Batch, Schema
-from lightning_njode.models.anchored.features.scale import model_zero
+from lightning_njode.features import model_zero
 from lightning_njode.models.smoother.neighbours import Neighbours
 
 _PRIOR_ROWS = 30  # a correlation from this many rows counts half

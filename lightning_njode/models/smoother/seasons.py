@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from lightning_njode.core import Season
-from lightning_njode.models.anchored.features.profiles import Profile
-from lightning_njode.models.anchored.features.running import Running
+from lightning_njode.features import Running
+from lightning_njode.models.smoother.profiles import Profile
 
 CYCLES = (1.0, 4.0)  # over which a profile fades
 _PRIOR = 0.3  # the weight of no deviation, which is what a phase reads as that has seldom been seen
@@ -21,7 +21,7 @@ class _Reversed(Season):
 
 
 class Profiles:
-    """The default model's seasonal profiles of the `deviations` [B, L, D] that are `fed`, in both directions."""
+    """Seasonal profiles of the `deviations` [B, L, D] that are `fed`, in both directions."""
 
     def __init__(self, seasons: tuple[Season, ...], times: Tensor, deviations: Tensor, fed: Tensor) -> None:
         values = deviations[..., None].expand(-1, -1, -1, len(CYCLES))

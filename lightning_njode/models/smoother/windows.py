@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 
 from lightning_njode.core import Batch, Schema, SeriesSet
-from lightning_njode.models.anchored.horizon import usual_gap
+from lightning_njode.features import usual_gap
 
 _ROWS = (192, 1536)  # the least and the most that a window scores; half as many again lead in
 _CYCLES = 3  # of the longest season, in a window

@@ -58,7 +58,11 @@ class Head(nn.Module):
         if not std.shape[1]:
             return mean, None, None
         std = softplus(std) + _SMALLEST_STD
-        return mean, std[:, 0], std.detach() * distributions.bent(bends) if bends.shape[1] else None
+        return (
+            mean,
+            std[:, 0],
+            std.detach() * distributions.quantiles_from_slopes(bends) if bends.shape[1] else None,
+        )
 
 
 def _tamed(summaries: Tensor) -> Tensor:

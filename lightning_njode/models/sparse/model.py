@@ -142,7 +142,7 @@ class SparsePDNJODE(PDNJODE):
             return Sweep(on_rows(mean, 0), None if std is None else on_rows(std**2, 1), memory)
         variance, normal = (
             distributions.moments(quantiles)[1],
-            distributions.bent(mean.new_zeros(len(distributions.LEVELS))),
+            distributions.quantiles_from_slopes(mean.new_zeros(len(distributions.LEVELS))),
         )
         return Sweep(on_rows(mean, 0), on_rows(variance, 1), memory, on_rows(quantiles, normal))
 

@@ -1,99 +1,116 @@
-"""The linear component: ridge regression, with coefficients that change smoothly with the lead."""
+"""The linear component: ridge regression, with coefficients that change smoothly with the lead.
 
-from typing import NamedTuple
+`kernels/preparation/ridge.py` has its regressors, but for those of age, and `ridge_solver.py` chooses the penalty.
+"""
 
+from functools import cache
+
+import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from lightning_njode.models.anchored.components.mean_curve import MeanCurve
-from lightning_njode.models.anchored.components.regressors import lead_shapes, regressors
-from lightning_njode.models.anchored.features.pairs import Pairs
-from lightning_njode.models.anchored.training.folds import Folds
+from lightning_njode.features import Pairs, Sizes, soft_clip
+from lightning_njode.kernels import constants_of
+from lightning_njode.models.anchored.components.base import (
+    Component,
+    ComponentInputs,
+    Prediction,
+    TrainingPairs,
+)
+from lightning_njode.models.anchored.components.ridge_solver import solve
+from lightning_njode.models.anchored.config import Config, InputConfig, RidgeConfig
+from lightning_njode.models.anchored.inputs.preparation import Preparation, arrays_of
 
-_NEIGHBOURS = 6  # other channels whose terms a channel is given
-_MOST_PAIRS = 25_000
-_LEAST_SCALE = 0.1  # so that a regressor that hardly varies in training is not blown up
-# A pair weighs 1 / (lead + this), in horizons, or long leads' errors would drown what short ones show.
-_NEAR = 0.05
-_PENALTIES = torch.logspace(-0.5, 5, 12, dtype=torch.float64)
-_TOLERANCE = 0.02  # a fit whose held-out error is this much larger counts 1 / e as much
-_HUBER = 1.25  # mean absolute errors, beyond which a pair weighs less
-_CENTRES = ("simple", "level 1000")  # forecasts that a penalty may draw towards, beside the last value
-_RECENCY = 5.0  # on a shared calendar, the latest pair counts this many times the earliest
-_FREEDOM_COST = 2.0  # as in Akaike's criterion
+_AGAINST_CURVE = 4  # regressors
 
 
-class _Fits(NamedTuple):
-    coefficients: Tensor  # [columns, candidates]
-    freedom: Tensor  # [candidates], the effective number of parameters
-
-
-class Ridge(nn.Module):
+class Ridge(Component):
     """One regression for each channel and member, solved exactly. Until it is fitted it forecasts no change."""
 
-    comparable: Tensor
+    _title = "the ridge regression"
     neighbours: Tensor  # [D, few]
     scales: Tensor  # [D, regressors]
     coefficients: Tensor  # [D, regressors * shapes, members]
 
-    def __init__(self, example: Pairs, members: int, dates: bool) -> None:
+    def __init__(self, sizes: Sizes, members: int, config: Config) -> None:
+        from lightning_njode.kernels.preparation import LEAD_SHAPES, regressor_counts  # which imports Numba
+
         super().__init__()
-        channels, self.dates = example.last.shape[-1], dates
-        self.mean_curve = MeanCurve(channels)
-        self.register_buffer("comparable", torch.tensor(False))
-        neighbours = min(channels - 1, _NEIGHBOURS)
-        self.register_buffer("neighbours", torch.zeros(channels, neighbours, dtype=torch.long))
-        columns, _ = self._regressors(example, 0)
-        self.register_buffer("scales", torch.zeros(channels, columns.shape[-1]))
-        self.register_buffer(
-            "coefficients", torch.zeros(channels, self._design(example, 0).shape[-1], members)
+        self.config, pieces = config.ridge, config.inputs.curve_pieces // 2
+        neighbours = min(sizes.channels - 1, config.ridge.neighbours)
+        self.counts = regressor_counts(sizes, neighbours, len(config.ridge.shared_terms))
+        self.counts |= {"ageing": 2 * pieces + _AGAINST_CURVE, "age": 2 * pieces}
+        regressors = sum(self.counts.values())
+        self.register_buffer("neighbours", torch.zeros(sizes.channels, neighbours, dtype=torch.long))
+        self.register_buffer("scales", torch.zeros(sizes.channels, regressors))
+        self.register_buffer("coefficients", torch.zeros(sizes.channels, regressors * LEAD_SHAPES, members))
+
+    def predict(self, inputs: ComponentInputs) -> Prediction:
+        members, terms = inputs.members, inputs.pairs.ahead_terms
+        if len(members) == self.coefficients.shape[-1] and inputs.preparation.comparable:
+            members = members[-1:]  # the fit to every row gains nothing from the others
+        change, by_covariates, _ = self._run(
+            inputs.pairs, inputs.preparation, range(len(self.scales)), members
         )
+        explained = by_covariates.abs()
+        if "longer season" in terms.names:  # of which the simple forecasts know nothing either
+            explained += terms.named("longer season").abs().sum(-1)
+        return Prediction(change, explained)
 
-    def forward(self, pairs: Pairs) -> Tensor:
-        """The change, [members, N, D]."""
-        return torch.stack([(self._design(pairs, i) @ own).T for i, own in enumerate(self.coefficients)], -1)
-
-    def first_member(self, pairs: Pairs) -> Tensor:
-        """Its change, [N, D]."""
-        return torch.cat([self(pairs[i : i + _MOST_PAIRS])[0] for i in range(0, len(pairs), _MOST_PAIRS)])
-
-    def fit(self, pairs: Pairs, change: Tensor, weights: Tensor, folds: Folds, comparable: bool) -> None:
-        """`weights` [N, D] are zero where nothing was measured. What members share comes from the training set."""
-        training, mask = folds.training, weights > 0
-        self.comparable.fill_(comparable)
-        self.mean_curve.place_knots(pairs, training)
-        moves = pairs.past_terms.one("level 4")[training]
+    def fit(self, data: TrainingPairs) -> None:
+        """What the members share comes from the training set."""
+        pairs, training, mask = data.inputs.pairs, data.folds.training, data.weights > 0
+        moves = pairs.past_terms.one(self.config.likeness_term)[training]
         likeness = moves.T.corrcoef().nan_to_num().abs().view(len(self.scales), -1)
         self.neighbours[:] = likeness.fill_diagonal_(-1).topk(self.neighbours.shape[1]).indices
         for channel in mask[training].any(0).nonzero()[:, 0].tolist():
-            rows = mask[:, channel].nonzero()[:_MOST_PAIRS, 0]
-            self._fit_channel(
-                channel, pairs[rows], change[rows, channel], weights[rows, channel], folds[rows]
-            )
+            self._fit_channel(channel, data, mask[:, channel].nonzero()[: self.config.most_pairs, 0])
 
-    def _fit_channel(self, channel: int, pairs: Pairs, change: Tensor, weights: Tensor, folds: Folds) -> None:
-        training, among = pairs[folds.training], weights[folds.training]
-        self.mean_curve.fit(training, change[folds.training], channel)
-        columns, priors = self._regressors(training, channel)
-        self.scales[channel] = priors / (among @ columns.square() / among.sum()).sqrt().clamp(
-            min=_LEAST_SCALE
+    def _fit_channel(self, channel: int, data: TrainingPairs, rows: Tensor) -> None:
+        config, preparation, comparable = self.config, data.inputs.preparation, data.modes.comparable
+        pairs, folds, weights = data.inputs.pairs[rows], data.folds[rows], data.weights[rows, channel]
+        design = self._run(pairs, preparation, range(channel, channel + 1), [0], design=True)[2]
+        columns, shapes = design.tensor_split([self.scales.shape[1]], 1)
+        among = weights[folds.training]
+        sizes = (among @ columns[folds.training].square() / among.sum()).sqrt()
+        self.scales[channel] = self._priors(comparable) / sizes.clamp(min=config.least_scale)
+        x, root = ((columns * self.scales[channel])[:, :, None] * shapes[:, None]).flatten(1), weights.sqrt()
+
+        importance, cost = 1 / (pairs.lead + config.near_lead), 0.0
+        if not comparable:
+            importance = importance * config.recency ** _ranks(pairs.times.later).to(importance)
+            # Among many candidates some win by chance, the more so the freer they are and the fewer pairs judge them.
+            # Comparable series are cross-validated, so every pair does.
+            cost = config.freedom_cost / max(int(folds.checks.sum()), 1)
+        units, centres = preparation.error_weights(pairs)[:, channel], self._centres(pairs, channel)
+        y = data.change[rows, channel] * root
+        self.coefficients[channel] = solve(
+            x * root[:, None], y, folds, units, importance, centres, cost, config
         )
-        design, units = self._design(pairs, channel), self.error_weights(pairs)[:, channel]
-        root = weights.sqrt()
-        importance = 1 / (pairs.lead + _NEAR)
-        if not self.comparable:
-            importance = importance * _RECENCY ** _ranks(pairs.times.later).to(importance)
-        centres = self._centres(training, channel)
-        # Among many candidates some win by chance, the more so the freer they are and the fewer pairs judge them.
-        # Comparable series are cross-validated, so every pair does.
-        cost = 0.0 if self.comparable else _FREEDOM_COST / max(int(folds.checks.sum()), 1)
-        x, y = design * root[:, None], change * root
-        self.coefficients[channel] = solve(x, y, folds, units, importance, centres, cost)
+
+    def _priors(self, comparable: bool) -> Tensor:
+        """Where series are `comparable`, their level, their age and the time count."""
+        config, level = self.config, 1.0 if comparable else self.config.level_prior
+        priors = {
+            "terms": 1.0,
+            "constant": 1.0,
+            "phase_change": config.phase_change_prior,
+            "phase": config.phase_prior,
+            "neighbour_terms": config.neighbour_prior,
+            "growth": config.growth_prior,
+            "volatility": config.volatility_prior,
+            "context": config.context_prior,
+            "level": level,
+            "neighbour_levels": config.neighbour_prior * level,
+            "ageing": 1.0 if comparable else 0.0,
+            "age": config.age_prior if comparable else 0.0,
+        }
+        return torch.cat([torch.full((count,), priors[name]) for name, count in self.counts.items()])
 
     def _centres(self, pairs: Pairs, channel: int) -> Tensor:
-        """The coefficients [columns, centres] that give the last value, and each of `_CENTRES` that is a term."""
+        """The coefficients [columns, centres] that give the last value, and each other centre that is a term."""
         own_terms = pairs.past_terms.names + pairs.ahead_terms.names  # which are the first regressors
-        columns = [own_terms.index(name) for name in _CENTRES if name in own_terms]
+        columns = [own_terms.index(name) for name in self.config.centres if name in own_terms]
         regressors = self.scales.shape[1]
         centres = self.scales.new_zeros(
             regressors, self.coefficients.shape[1] // regressors, 1 + len(columns)
@@ -102,21 +119,59 @@ class Ridge(nn.Module):
             centres[column, 0, centre] = 1 / self.scales[channel, column]
         return centres.flatten(0, 1)
 
-    def error_weights(self, pairs: Pairs) -> Tensor:
-        """For squared errors in each pair's own unit, [N, D]. Among comparable series, large ones count for more."""
-        return (1 / pairs.table_step).clamp(0.2, 5).where(self.comparable, 1)
+    def _run(
+        self,
+        pairs: Pairs,
+        preparation: Preparation,
+        channels: range,
+        members: list[int],
+        design: bool = False,
+    ) -> list[Tensor]:
+        """The `members`' mean change and its part from covariates, [N, D] each, and a single channel's `design`."""
+        from lightning_njode.kernels import preparation as kernel  # which imports Numba
 
-    def _design(self, pairs: Pairs, channel: int) -> Tensor:
-        columns, _ = self._regressors(pairs, channel)
-        shapes = lead_shapes(pairs, channel, self.comparable)
-        return ((columns * self.scales[channel])[:, :, None] * shapes[:, None]).flatten(1)
+        comparable, scales = bool(preparation.comparable), self.scales.numpy()
+        coefficients = (
+            self.coefficients.numpy()[..., members].mean(-1).reshape(*scales.shape, -1) * scales[..., None]
+        )
+        of_age = np.empty((len(pairs), len(channels), 0), np.float32)
+        if comparable:
+            of_age = self._of_age(pairs, preparation, slice(channels.start, channels.stop)).numpy()
+        results = [np.zeros(pairs.last.shape, np.float32) for _ in range(2)]
+        results.append(
+            np.zeros((len(pairs) if design else 0, scales.shape[1] + kernel.LEAD_SHAPES), np.float32)
+        )
+        names = pairs.past_terms.names, pairs.ahead_terms.names
+        regression = kernel.Regression(
+            _constants(self.config, preparation.config, *names, comparable),
+            kernel.Limited(*arrays_of(pairs, kernel.Limited._fields)),
+            *arrays_of(pairs, ("volatility", "harmonics", "channel_lead", "count")),
+            *map(np.ascontiguousarray, (of_age, self.neighbours.numpy(), coefficients, channels)),
+            *results,
+        )
+        kernel.regress(regression)
+        return list(map(torch.from_numpy, results))
 
-    def _regressors(self, pairs: Pairs, channel: int) -> tuple[Tensor, Tensor]:
-        """The columns [N, regressors] and their priors [regressors]."""
-        neighbours = self.neighbours[channel]
-        groups = regressors(pairs, channel, neighbours, self.mean_curve, self.comparable, self.dates).values()
-        priors = [group.prior * group.columns.new_ones(group.columns.shape[1]) for group in groups]
-        return torch.cat([group.columns for group in groups], 1), torch.cat(priors)
+    def _of_age(self, pairs: Pairs, preparation: Preparation, channels: slice) -> Tensor:
+        """[N, channels, regressors]. Those against the mean curve are how it moves, how far the series is from it,
+        their product, and how it has moved.
+        """
+        curve, step = (
+            preparation.mean_curve,
+            pairs.table_step[:, channels, None].clamp(max=self.config.most_factor),
+        )
+        age_knots, time_knots = curve.knots[:, ::2]
+        age, later_age = curve.ramps(pairs.ages.stacked(), age_knots).float().chunk(2, 1)
+        passed = curve.ramps(pairs.times.stacked(), time_knots).diff(dim=1).float()
+        if preparation.dates:  # which never come again
+            passed = torch.zeros_like(passed)
+        ages = torch.stack([pairs.ages.origin, pairs.ages.later, pairs.ages.origin / 2], 1)
+        now, later, earlier = curve(ages)[..., channels].unbind(1)
+        off = pairs.level[:, channels] - now
+        against = torch.stack([later - now, off, (later - now) * soft_clip(off, 1), earlier - now], -1)
+        against = soft_clip(against / pairs.level_unit[:, channels, None], self.config.curve_limit).float()
+        groups = later_age - age, (later_age - age) * step, against, age, passed
+        return torch.cat([group.expand(-1, step.shape[1], -1) for group in groups], -1)
 
 
 def _ranks(times: Tensor) -> Tensor:
@@ -124,52 +179,15 @@ def _ranks(times: Tensor) -> Tensor:
     return torch.searchsorted(times.sort().values, times.contiguous()) / len(times)
 
 
-def solve(
-    x: Tensor, y: Tensor, folds: Folds, units: Tensor, importance: Tensor, centres: Tensor, cost: float
-) -> Tensor:
-    """Each member's coefficients, [columns, members]: an average over candidates, by their held-out error.
-
-    The penalties draw towards one of the coefficients `centres` [columns, centres]. Each effective parameter
-    adds the share `cost` to that error.
-    """
-    used = x.ne(0).any(0)
-    coefficients, x = x.new_zeros(len(used), folds.learns.shape[1]), x[:, used]
-    centres = centres[used]
-    distinct, which = folds.learns.unique(dim=1, return_inverse=True)
-    weighted = bool(units.ne(1).any())
-    fits = [
-        _candidates(x[rows], y[rows], units[rows] if weighted else None, importance[rows], centres)
-        for rows in distinct.T
-    ]
-    by_member = [fits[i].coefficients for i in which.tolist()]
-    errors = [
-        units[checks] @ (x[checks] @ fit - y[checks, None]) ** 2
-        for fit, checks in zip(by_member, folds.checks.T, strict=True)
-    ]
-    error = torch.stack(errors).sum(0) * (1 + cost * fits[int(which[0])].freedom)
-    shares = ((1 - error / error.min()).nan_to_num() / _TOLERANCE).softmax(0)
-    coefficients[used] = torch.stack([fit @ shares for fit in by_member], 1)
-    return coefficients
-
-
-def _candidates(x: Tensor, y: Tensor, units: Tensor | None, importance: Tensor, centres: Tensor) -> _Fits:
-    """Fits that count errors in each pair's own unit, the same with Huber's weights, and in the table's `units`."""
-    plain = _for_each_penalty(x, y, importance, centres)
-    errors = (y - x @ plain.coefficients[:, len(_PENALTIES) // 2]).abs()
-    huber = (_HUBER * errors.mean() / errors).nan_to_num(1).clamp(max=1)
-    fits = [plain, _for_each_penalty(x, y, huber * importance, centres)]
-    if units is not None:
-        fits.append(_for_each_penalty(x, y, units**2 * importance, centres))
-    return _Fits(*(torch.cat(field, -1) for field in zip(*fits, strict=True)))
-
-
-def _for_each_penalty(x: Tensor, y: Tensor, weight: Tensor, centres: Tensor) -> _Fits:
-    """A candidate for each centre and each penalty."""
-    weighted = x * (weight / weight.mean())[:, None]
-    values, vectors = torch.linalg.eigh((weighted.T @ x).double())
-    moments = vectors.T @ (weighted.T @ (y[:, None] - x @ centres)).double()
-    values = values.clamp(min=0)[:, None]
-    penalised = values + _PENALTIES.to(values)  # [columns, penalties]
-    shrunk = moments[..., None] / penalised[:, None]
-    coefficients = (vectors @ shrunk.flatten(1)).to(x) + centres.repeat_interleave(len(_PENALTIES), 1)
-    return _Fits(coefficients, (values / penalised).sum(0).repeat(centres.shape[1]).to(x))
+@cache
+def _constants(
+    config: RidgeConfig, inputs: InputConfig, past: tuple[str, ...], ahead: tuple[str, ...], comparable: bool
+) -> np.ndarray:
+    first = (past + ahead).index("covariate") if "covariate" in ahead else 0
+    return constants_of(
+        config,
+        **{name: getattr(inputs, name) for name in ("near_decay", "level_term_limit", "least_size")},
+        shared_columns=np.flatnonzero([name in config.shared_terms for name in past]),
+        covariate_terms=(first, first + ahead.count("covariate")),
+        comparable=comparable,
+    )

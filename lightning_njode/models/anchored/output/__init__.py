@@ -1,6 +1,6 @@
-"""From the components' `predictions.py` to a forecast.
+"""From the calibrated change to a forecast.
 
-`calibration.py` is the door: it joins them with the shares from `blending.py` and shapes the errors, and `fallback.py`
-keeps the result near the simple forecast. `distribution.py` gives it the data's units, and `layout.py` the batch's
-shape. `description.py` says what a fit has chosen.
+`damped_trend.py` and `cold_start.py` take over for series that are older or younger than the components know.
+`distribution.py` gives the result the data's units, and `layout.py` the batch's shape. `description.py` says what a
+fit chose.
 """

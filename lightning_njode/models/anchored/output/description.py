@@ -4,17 +4,14 @@ from torch import Tensor
 
 from lightning_njode.core import Schema, spoken_span
 
-# In the order of the blend.
-_COMPONENTS = ("the neural networks", "the ridge regression", "a Kalman filter", "a forest of trees")
 
-
-def describe(blend: Tensor, schema: Schema, by_channel: bool = False) -> str:
-    """`blend` is [D, components]."""
-    weights = zip(blend.mean(0).round(decimals=2).tolist(), _COMPONENTS, strict=True)
+def describe(by_title: dict[str, Tensor], schema: Schema, by_channel: bool = False) -> str:
+    """From each component's weights [D]."""
+    weights = [(round(float(own.mean()), 2), title) for title, own in by_title.items()]
     parts = [f"{weight:.2f} for {name}" for weight, name in sorted(weights, reverse=True) if weight]
     if not parts:
         return "No component helped on held-out rows, so the model falls back on simple forecasts."
-    averaged = ", on average over the channels" if len(blend) > 1 else ""
+    averaged = ", on average over the channels" if len(schema.channels) > 1 else ""
     sentence = f"Held-out errors chose a weight of {_listed(parts)}{averaged}."
     if by_channel:
         sentence += " As the table is large and has many channels, the networks have a head for each."

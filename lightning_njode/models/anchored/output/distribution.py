@@ -6,10 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from lightning_njode.core import Forecast, Schema
-from lightning_njode.models.anchored.features.pairs import Pairs
+from lightning_njode.features import Pairs
 from lightning_njode.numerics import counts, distributions
 
-_KNEE = 0.1  # in standard deviations: how near zero a mean starts to bend away from it
 _DISPERSIONS = (0.0, *torch.logspace(-4, 1, 21).tolist())
 _ROUNDED = -1.0
 
@@ -19,13 +18,14 @@ class Distribution(nn.Module):
 
     dispersion: Tensor  # [D], or `_ROUNDED`
 
-    def __init__(self, schema: Schema) -> None:
+    def __init__(self, schema: Schema, knee: float) -> None:
         super().__init__()
+        self.knee = knee
         self.register_buffer("dispersion", torch.full((len(schema.channels),), _ROUNDED))
 
     def forward(self, pairs: Pairs, change: Tensor, errors: Tensor | None, schema: Schema) -> Forecast:
         """`change` is [N, D], and the quantiles of its error [N, D, levels]. The result is [N, 1, D]."""
-        forecast = _from_quantiles(pairs, change, errors, schema)
+        forecast = _from_quantiles(pairs, change, errors, schema, self.knee)
         if forecast.variance is None or not forecast.counts:
             return forecast
         chosen = self.dispersion >= 0
@@ -38,7 +38,7 @@ class Distribution(nn.Module):
         self, pairs: Pairs, change: Tensor, errors: Tensor, happened: Tensor, mask: Tensor, schema: Schema
     ) -> None:
         """Choose by the held-out likelihood of the changes that `happened`."""
-        forecast = _from_quantiles(pairs, change, errors, schema)
+        forecast = _from_quantiles(pairs, change, errors, schema, self.knee)
         values = _in_data_units(pairs, happened, schema).round().clamp(min=0)
         means, if_rounded = forecast.mean.squeeze(1), forecast.nll(values[:, None]).squeeze(1)
         for i in (i for i, channel in enumerate(schema.channels) if channel.count):
@@ -56,12 +56,14 @@ def _in_data_units(pairs: Pairs, change: Tensor, schema: Schema) -> Tensor:
     return (pairs.last + pairs.unit * change) * scale + center
 
 
-def _from_quantiles(pairs: Pairs, change: Tensor, errors: Tensor | None, schema: Schema) -> Forecast:
+def _from_quantiles(
+    pairs: Pairs, change: Tensor, errors: Tensor | None, schema: Schema, bend: float
+) -> Forecast:
     unit = pairs.unit * schema.per_channel("scale", pairs.unit)
     logged = schema.per_channel("log", pairs.non_negative)
     middle = _in_data_units(pairs, change, schema)
     spread = torch.ones_like(change) if errors is None else distributions.moments(errors)[1].sqrt()
-    knee = _KNEE * unit * spread.clamp(min=1e-6)
+    knee = bend * unit * spread.clamp(min=1e-6)
     mean = torch.where(pairs.non_negative, knee * nn.functional.softplus(middle / knee), middle)
     if errors is None:
         return Forecast(torch.where(logged, mean.exp(), mean)[:, None])

@@ -2,96 +2,140 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from lightning_njode.core import SeriesSet, Targets, require
-from lightning_njode.models.anchored.components.blend import Components, Prepared
-from lightning_njode.models.anchored.components.neural import Member
-from lightning_njode.models.anchored.features.settings import Settings
-from lightning_njode.models.anchored.horizon import usual_gap
-from lightning_njode.models.anchored.training.comparability import are_comparable
-from lightning_njode.models.anchored.training.direct_fit import as_batch, fit_directly
-from lightning_njode.models.anchored.training.folds import FoldPlan, everything, is_by_time, parts_of
+from lightning_njode.features import Settings
+from lightning_njode.models.anchored.components.base import TrainingPairs
+from lightning_njode.models.anchored.components.neural.loss import PairBatch
+from lightning_njode.models.anchored.modes import Modes
+from lightning_njode.models.anchored.stack import Request, Stack
 from lightning_njode.models.anchored.training.held_out import HeldOut
 from lightning_njode.models.anchored.training.late_effects import fit_late_covariates
-from lightning_njode.models.anchored.training.loss import PairBatch
-from lightning_njode.models.anchored.training.pairs import collect
+from lightning_njode.models.anchored.training.pairs import Collected, collect
 from lightning_njode.models.anchored.training.pool import Pool
-
-_FEW_SERIES, _FEW_ROWS = 200, 20_000  # more of either guard against memorising as noise does
-_BATCHES_BY_CHANNEL = 2  # in one, since few of its pairs measure any one channel
-_ROWS_FOR_A_PAIR = 2  # that are scanned for a later sample
+from lightning_njode.models.anchored.training.targets import with_targets
+from lightning_njode.models.stacking.folds import FoldPlan, Folds, everything, is_by_time, parts_of
 
 
 class FitState(NamedTuple):
     """What is kept for the length of a fit."""
 
-    splits: dict[str, SeriesSet]
     pool: Pool
-    relative_loss: bool
     held_out: HeldOut
-    validation: dict[int, tuple[Targets, Prepared]]  # so that each batch is summarised only once
+    validation: dict[int, tuple[Targets, Request]]  # so that each batch is summarised only once
 
 
+@torch.no_grad()
 def start_fit(
-    components: Components,
+    stack: Stack,
     settings: Settings,
     splits: dict[str, SeriesSet],
-    member_counts: tuple[int, int],
-    noise: float,
+    holding_out: int,
     batch_size: int,
     effort: float,
     first_time: bool,
 ) -> FitState:
-    """`member_counts` are those that hold out a fold, and those that learn from everything."""
-    data, by_time, schema = everything(splits), is_by_time(splits), settings.schema
+    """The first members are `holding_out` a fold. Scales, which networks depend on, are fitted the `first_time`."""
+    data, by_time, config = everything(splits), is_by_time(splits), stack.config
     if first_time:
-        settings.step_scale.fit(splits["train"], schema)
-    if by_time and settings.robust and len(settings.late_covariates.late):
-        fit_late_covariates(settings, splits, checked=member_counts[0])
+        stack.step_scale.fit(splits["train"], settings.schema)
+    if by_time and len(stack.late_covariates.late):
+        fit_late_covariates(settings, splits, holding_out, config)
         settings = replace(settings, tested_after=float(splits["test"].static["scored_after"].min()))
-    found = collect(data, settings)
-    parts = parts_of(splits, found.ids, found.times)
-    plan = FoldPlan(parts, found.ids, found.times, *member_counts, by_time)
+    found = collect(data, settings, config.pairs)
+    parts, others = parts_of(splits, found.ids, found.times), stack.structure.members - holding_out
+    plan = FoldPlan(parts, found.ids, found.times, holding_out, others, by_time, config.folds)
     folds = plan.folds(parts, found.ids, found.times)
     require(
         folds.training.any() and folds.checks.any(),
         "The training or the validation set has no two measurements within the horizon. Lengthen it, or give "
         "more data.",
     )
-    comparable = not by_time and are_comparable(data, settings)
-    components.time_scales.copy_(torch.tensor([settings.horizon, usual_gap(schema)]))
+    modes = Modes.of(data, by_time, first_time, settings, stack.structure, config.modes)
+    pairs = _fit_components(stack, settings, found, folds, modes, first_time)
     rows = int(data.history.lengths.sum())
-    small, by_channel = rows <= _FEW_ROWS, components.standardiser.by_channel
-    # Networks that fit so readily also learn a calendar's shocks, which only a split by time shows to be useless.
-    warm = first_time and by_time and not small and not by_channel
-    pairs = fit_directly(components, found, folds, schema, comparable, small, first_time, warm)
-    for network in components.networks:
-        cast(Member, network).noise = noise * min(_FEW_SERIES / len(data), _FEW_ROWS / rows, 1) ** 0.5
-    draw = partial(_fresh_pairs, components, settings, splits, plan, _ROWS_FOR_A_PAIR * len(pairs))
-    # The networks would learn a smaller table's scales by heart. Comparable series are judged in one unit.
-    relative = not small and not comparable and not by_channel
-    batch_size *= _BATCHES_BY_CHANNEL if by_channel else 1
-    return FitState(
-        splits=splits,
-        pool=Pool(pairs, draw, rows, batch_size, effort),
-        relative_loss=relative,
-        held_out=HeldOut(components, found, pairs, folds, by_time, relative),
-        validation={},
+    draw = partial(
+        _fresh_pairs, stack, settings, splits, plan, modes, config.pairs.rows_for_a_pair * len(found.ids)
+    )
+    pool = Pool(_as_batch(pairs), draw, rows, batch_size * modes.batch_factor, effort, config.pairs)
+    return FitState(pool, HeldOut(stack, found, pairs), {})
+
+
+def _fit_components(
+    stack: Stack, settings: Settings, found: Collected, folds: Folds, modes: Modes, first_time: bool
+) -> TrainingPairs:
+    """The regression comes first, since its errors give the targets' weights and the unit of the networks."""
+    preparation, ridge, outcomes = stack.preparation, stack.by_name["ridge"], found.outcomes
+    training = folds.training.nonzero()[:, 0]
+    sample = training[: stack.config.pairs.sample]
+    preparation.comparable.fill_(modes.comparable)
+    preparation.limits.fit(found.pairs[sample])
+    preparation.limits.fit_lasting_share(
+        found.pairs.pending[training], outcomes.change[training], outcomes.mask[training]
     )
 
+    def fit_ridge(data: TrainingPairs) -> None:
+        most = stack.config.ridge.most_pairs
+        preparation.mean_curve.fit(data.inputs.pairs, data.change, data.weights > 0, folds.training, most)
+        ridge.fit(data)
 
+    def pilot(data: TrainingPairs) -> Tensor:
+        fit_ridge(replace(data, folds=folds.map(lambda members: members[:, :1])))
+        return data.change_from("ridge", 0)
+
+    data = with_targets(stack, settings, found, folds, modes, pilot, stack.config.influence.censored_rounds)
+    fit_ridge(data)
+    some = data[sample]
+    pairs, measured = some.inputs.pairs, some.weights > 0
+    stack.cold_start.fit(pairs, some.change, measured, some.ids, settings.schema, modes.comparable)
+    if modes.comparable:
+        oldest = found.pairs.ages.origin[training].max()
+        stack.damped_trend.fit(pairs, preparation.mean_curve(pairs.ages.origin), oldest)
+    if first_time:
+        _fit_standardiser(stack, found, some, training)
+        data = replace(data, inputs=stack.inputs(preparation(found.pairs), settings))
+    for component in stack.by_name.values():
+        if component is not ridge:
+            component.fit(data)
+    return data
+
+
+def _fit_standardiser(stack: Stack, found: Collected, sample: TrainingPairs, training: Tensor) -> None:
+    """The `sample` is the first of the `training` pairs."""
+    preparation, standardiser, modes = stack.preparation, stack.preparation.standardiser, sample.modes
+    standardiser.timed.fill_(modes.comparable)
+    prepared = preparation(found.pairs[training], raw=True)
+    standardiser.fit(prepared.raw_features, prepared.inputs)
+    errors = (sample.change - sample.change_from("ridge", 0)) * sample.weights.sqrt()
+    standardiser.fit_growth(sample.inputs.pairs, errors, sample.weights > 0)
+    if modes.small:
+        standardiser.withhold(*stack.config.inputs.withheld_if_small)
+    if modes.warm_start:
+        standardiser.fit_whitening(preparation(found.pairs[training[: len(sample.ids)]]).inputs)
+
+
+@torch.no_grad()
 def _fresh_pairs(
-    components: Components,
+    stack: Stack,
     settings: Settings,
     splits: dict[str, SeriesSet],
     plan: FoldPlan,
+    modes: Modes,
     rows: int,
     seed: int,
 ) -> PairBatch:
-    """From a sample of so many `rows`."""
-    found = collect(everything(splits), settings, seed, rows)
+    """What the networks are to learn from a further sample of so many `rows`."""
+    config = replace(stack.config.pairs, most_rows=rows)
+    found = collect(everything(splits), replace(settings, history_rows=0), config, seed)
     folds = plan.folds(parts_of(splits, found.ids, found.times), found.ids, found.times)
-    return as_batch(components, found, folds, settings.schema)
+    return _as_batch(
+        with_targets(stack, settings, found, folds, modes, lambda data: data.change_from("ridge", 0))
+    )
+
+
+def _as_batch(data: TrainingPairs) -> PairBatch:
+    return PairBatch(data.inputs.features, data.change, data.weights, data.folds.learns)

@@ -1,69 +1,61 @@
-"""The pairs that members hold out, whose errors calibrate the model after each epoch."""
+"""The pairs that members hold out, whose errors weigh and calibrate the components after each epoch."""
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from lightning_njode.core import Schema
-from lightning_njode.models.anchored.components.blend import Components
-from lightning_njode.models.anchored.output.predictions import Checked, Predictions
-from lightning_njode.models.anchored.training.folds import Folds
+from lightning_njode.models.anchored.components.base import TrainingPairs
+from lightning_njode.models.anchored.stack import Stack
 from lightning_njode.models.anchored.training.influence import periods_of
-from lightning_njode.models.anchored.training.loss import PairBatch
 from lightning_njode.models.anchored.training.pairs import Collected
-
-_MOST_PAIRS = 10_000
-# In a split by time, a few held-out values favour some late epoch by chance, whose networks have learnt one episode by
-# heart. So the score pays up to this for each factor of e in the steps, and half of it at so many values.
-_COST_OF_STEPS, _FEW_VALUES = 0.25, 70
+from lightning_njode.models.stacking.predictions import HeldOutTargets, Predictions, Prior
 
 
 class HeldOut:
     """Pairs in an odd episode are kept with the probability that their weight in the quantile loss is."""
 
-    @torch.no_grad()
-    def __init__(
-        self,
-        components: Components,
-        found: Collected,
-        batch: PairBatch,
-        folds: Folds,
-        by_time: bool,
-        relative: bool,
-    ) -> None:
-        device, most = components.updates.device, _MOST_PAIRS // int(folds.checks.any(0).sum())
-        by_member = [checks.nonzero()[:most, 0] for checks in folds.checks.T]
-        self.prepared = [
-            components.prepare(found.pairs[rows].to(device), [member])
+    def __init__(self, stack: Stack, found: Collected, data: TrainingPairs) -> None:
+        config, settings, modes, checks = stack.config, data.inputs.settings, data.modes, data.folds.checks
+        most = config.pairs.held_out // int(checks.any(0).sum())
+        by_member = [own.nonzero()[:most, 0] for own in checks.T]
+        self.requests = [
+            stack.request(found.pairs[rows], settings, [member], weighed=False)
             for member, rows in enumerate(by_member)
             if len(rows)
         ]
         rows = torch.cat(by_member)
-        self.pairs, root = components.adjusted(found.pairs[rows].to(device)), batch.weights[rows].sqrt()
-        kept = torch.rand(root.shape, generator=torch.Generator().manual_seed(0)) < root
-        _, gap = components.time_scales.tolist()
-        self.checked = Checked(
-            change=batch.change[rows].to(device),
-            mask=kept.to(device),
-            weights=root.to(device) * components.ridge.error_weights(self.pairs),
-            values=len(torch.stack([found.ids[rows].double(), found.times[rows]], 1).unique(dim=0)),
-            periods=periods_of(found.times[rows], gap).to(device) if by_time else None,
-            series=len(found.ids[rows].unique()),
-            relative=relative,
+        self.schema, self.pairs, root = settings.schema, data.inputs.pairs[rows], data.weights[rows].sqrt()
+        ids, times = found.ids[rows], found.times[rows]
+        self.targets = HeldOutTargets(
+            change=data.change[rows],
+            mask=torch.rand(root.shape, generator=torch.Generator().manual_seed(0)) < root,
+            weights=root * stack.preparation.error_weights(self.pairs),
+            values=len(torch.stack([ids.double(), times], 1).unique(dim=0)),
+            periods=periods_of(times, data.inputs.usual_gap, config.influence) if modes.by_time else None,
+            series=len(ids.unique()),
+            relative=modes.relative_loss,
+        )
+        self.prior = Prior(
+            weights=modes.prior_weights(self.targets.values, config.modes),
+            learner="networks",
+            reference="ridge",
+            pooled=tuple(name for name, own in stack.by_name.items() if own.pooled),
+            correctors=tuple(name for name, own in stack.by_name.items() if own.corrector),
         )
 
     @torch.no_grad()
-    def calibrate(self, components: Components, schema: Schema) -> Tensor:
+    def calibrate(self, stack: Stack) -> Tensor:
         """Returns the held-out score."""
-        predictions = Predictions.joined(
-            [components.predict(prepared, on_trial=True) for prepared in self.prepared]
-        )
-        score = components.calibration.fit(predictions, self.checked)
-        if schema.flags("count"):
-            change, errors = components.calibration(predictions)
-            components.distribution.fit(
-                self.pairs, change, errors, self.checked.change, self.checked.mask, schema
+        predictions, targets = Predictions.joined(list(map(stack.predictions, self.requests))), self.targets
+        score = stack.calibration.fit(predictions, targets, self.prior)
+        if self.schema.flags("count"):
+            change, errors = stack.calibration(
+                replace(predictions, widening=torch.ones_like(predictions.widening))
             )
-        if self.checked.periods is None:
+            stack.distribution.fit(self.pairs, change, errors, targets.change, targets.mask, self.schema)
+        if targets.periods is None:
             return score
-        cost = _COST_OF_STEPS / (1 + (self.checked.values / _FEW_VALUES) ** 4)
-        return score + (cost * components.updates.clamp(min=1).log()).round(decimals=3)
+        config = stack.config.calibration
+        cost = config.step_cost / (1 + (targets.values / config.values_for_steps) ** 4)
+        return score + (cost * stack.networks.updates.cpu().clamp(min=1).log()).round(decimals=3)

@@ -1,4 +1,4 @@
-"""Every row as an origin: the pairs that an anchored model trains on, with what happened."""
+"""Every row as an origin: the pairs that the default model trains on, with what happened."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -7,18 +7,10 @@ import torch
 from torch import Tensor
 
 from lightning_njode.core import Batch, Schema, SeriesSet, Targets, Tensors, just_after
-from lightning_njode.models.anchored.features.pairs import Pairs
-from lightning_njode.models.anchored.features.settings import Settings
-from lightning_njode.models.anchored.features.summaries import Summaries, example_pair
+from lightning_njode.features import Pairs, Settings, Summaries
+from lightning_njode.models.anchored.config import PairConfig
 
-_MOST_PAIRS = 100_000
-_MOST_NUMBERS = 60_000_000  # in all pairs together
-_MOST_ROWS = 400_000  # that are scanned for them
 _CHUNK = 25_000  # rows that are scanned at once, and as many again that lead in
-_CANDIDATES = 20  # pairs that are listed for each that is kept, so that those kept have many origins
-_LONGER_LEADS = 0.3  # pairs for each that is one step ahead, where no horizon is given
-# Among many leads the first would be rare, but `sample` chains it. Each lead beyond these adds to its weight.
-_MANY_LEADS, _NEAREST_WEIGHT = 76, 1.5
 
 
 @dataclass
@@ -64,40 +56,42 @@ def outcomes_of(summaries: Summaries, targets: Targets, wanted: Tensor) -> tuple
     return pairs, Outcomes(as_change(schema.filled(values, censored)), mask, least, most, jumps, own_jump)
 
 
-def collect(data: SeriesSet, settings: Settings, seed: int = 0, most_rows: int = _MOST_ROWS) -> Collected:
-    """The pairs within the horizon and their outcomes, on the CPU and in a random order.
+def collect(data: SeriesSet, settings: Settings, config: PairConfig, seed: int = 0) -> Collected:
+    """The pairs within the horizon and their outcomes, in a random order.
 
     Where there are too many for the memory, they are a sample. Without a horizon, most are from one measurement
     to the next.
     """
     horizon, one_step = settings.horizon, settings.schema.horizon is None
     generator, parts = torch.Generator().manual_seed(seed), []
-    batches = list(chunks(data, generator, most_rows))
+    batches = list(chunks(data, generator, config.most_rows))
     rows = sum(int(batch.mask.any(-1).sum()) for batch in batches)
-    per_row = min(_MOST_PAIRS, _MOST_NUMBERS / _numbers_in(example_pair(settings))) / max(rows, 1)
+    per_row = min(config.most_pairs, config.most_numbers / _numbers_in_pair(settings, batches[0])) / max(
+        rows, 1
+    )
     for batch in batches:
         room = int(per_row * batch.mask.any(-1).sum()) + 1
-        targets = batch.ahead(horizon, _thinned(batch, horizon, _CANDIDATES * room, generator))
-        wanted = _sampled(targets, room, one_step, generator)
-        summaries = Summaries(settings, batch)
-        device = summaries.batch.times.device
-        pairs, outcomes = outcomes_of(summaries, targets.to(device), wanted.to(device))
+        targets = batch.ahead(horizon, _thinned(batch, horizon, config.candidates * room, generator))
+        wanted = _sampled(targets, room, one_step, generator, config)
+        pairs, outcomes = outcomes_of(Summaries(settings, batch), targets, wanted)
         assert batch.ids is not None
         ids, times = batch.ids[wanted.nonzero()[:, 0]], just_after(targets.times[wanted])
-        parts.append(Collected(pairs, outcomes, ids, times).to("cpu"))
+        parts.append(Collected(pairs, outcomes, ids, times))
     collected = Collected.joined(parts)
     return collected[torch.randperm(len(collected.ids), generator=generator)]
 
 
+def _numbers_in_pair(settings: Settings, batch: Batch) -> int:
+    times = batch.times[:1, :1]
+    return _numbers_in(Summaries(settings, batch[:1]).pairs(times, times, times.isfinite()))
+
+
 def _numbers_in(tensors: Tensors) -> int:
-    return sum(
-        _numbers_in(field) if isinstance(field, Tensors) else field.numel()
-        for field in vars(tensors).values()
-        if isinstance(field, Tensor | Tensors)
-    )
+    fields = [field for field in vars(tensors).values() if isinstance(field, Tensor | Tensors)]
+    return sum(_numbers_in(field) if isinstance(field, Tensors) else field.numel() for field in fields)
 
 
-def chunks(data: SeriesSet, generator: torch.Generator, most_rows: int = _MOST_ROWS) -> Iterator[Batch]:
+def chunks(data: SeriesSet, generator: torch.Generator, most_rows: int) -> Iterator[Batch]:
     """Batches of series of similar length. A large table gives a sample of its series, or of their stretches."""
     data = data.in_windows(_CHUNK, _CHUNK)
     data = data.take(torch.randperm(len(data), generator=generator))
@@ -120,15 +114,19 @@ def _thinned(batch: Batch, horizon: float, most: int, generator: torch.Generator
     return origins & (torch.rand(origins.shape, generator=generator) < most / pairs)
 
 
-def _sampled(targets: Targets, room: int, one_step: bool, generator: torch.Generator) -> Tensor:
+def _sampled(
+    targets: Targets, room: int, one_step: bool, generator: torch.Generator, config: PairConfig
+) -> Tensor:
     """About `room` of the targets, [B, Q]."""
     wanted = targets.mask.any(-1)
     nearest = targets.measured_until.diff(prepend=targets.times[:, :1] * torch.nan) != 0
     chances = torch.ones(wanted.shape)
     if one_step:
-        share = _LONGER_LEADS * (wanted & nearest).sum() / wanted.sum()
+        share = config.longer_leads * (wanted & nearest).sum() / wanted.sum()
         wanted &= nearest | (torch.rand(wanted.shape, generator=generator) < share)
     elif wanted.any():
         origin = nearest.flatten().cumsum(0)[wanted.flatten()]
-        chances += nearest * _NEAREST_WEIGHT * (origin.bincount().max() - _MANY_LEADS).clamp(min=0)
+        chances += (
+            nearest * config.nearest_weight * (origin.bincount().max() - config.many_leads).clamp(min=0)
+        )
     return wanted & (torch.rand(wanted.shape, generator=generator) < chances * (room / chances[wanted].sum()))

@@ -5,11 +5,8 @@ from dataclasses import dataclass
 
 import torch
 
-from lightning_njode.models.anchored.training.loss import PairBatch
-
-_FEWEST_STEPS, _USUAL_STEPS, _MOST_STEPS = 10, 32, 128  # in an epoch
-_PAIRS_FOR_A_STEP, _ROWS_FOR_A_STEP = 1000, 1200
-_FEW_ROWS = 5000  # whose pairs all fit in the pool
+from lightning_njode.models.anchored.components.neural.loss import PairBatch
+from lightning_njode.models.anchored.config import PairConfig
 
 
 @dataclass
@@ -39,15 +36,21 @@ class Pool:
     """
 
     def __init__(
-        self, first: PairBatch, draw: Callable[[int], PairBatch], rows: int, batch_size: int, effort: float
+        self,
+        first: PairBatch,
+        draw: Callable[[int], PairBatch],
+        rows: int,
+        batch_size: int,
+        effort: float,
+        config: PairConfig,
     ) -> None:
-        # A small table is soon learnt by heart, so it is checked more often.
-        steps = min(max(len(first) // _PAIRS_FOR_A_STEP, _FEWEST_STEPS), _USUAL_STEPS)
-        steps = min(max(steps, rows // _ROWS_FOR_A_STEP), _MOST_STEPS)
+        fewest, usual, most = config.steps
+        steps = min(max(len(first) // config.pairs_for_a_step, fewest), usual)
+        steps = min(max(steps, rows // config.rows_for_a_step), most)
         # Further pairs would mostly end in values that the networks have been shown already.
-        self._complete = rows < max(len(first) / 2, _FEW_ROWS)
+        self._complete = rows < max(len(first) / 2, config.few_rows)
         if not self._complete:  # few pairs of many channels fit in the memory
-            steps = min(steps, max(len(first) // batch_size, _FEWEST_STEPS))
+            steps = min(steps, max(len(first) // batch_size, fewest))
         self.examples = PairSet(first, len(first), batch_size, max(round(effort * steps), 1))
         self._draw, self._seed = draw, 0
 

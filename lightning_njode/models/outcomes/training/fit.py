@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from lightning_njode.core import Batch, Schema, SeriesSet, measured, require
-from lightning_njode.models.anchored.horizon import usual_gap
-from lightning_njode.models.anchored.training.folds import TEST, Folds, everything, make_folds, parts_of
+from lightning_njode.features import usual_gap
 from lightning_njode.models.outcomes.likelihood import Hazards, Observed
-from lightning_njode.models.outcomes.parts import Asked, Parts
+from lightning_njode.models.outcomes.parts import Parts, ScoredLandmarks
 from lightning_njode.models.outcomes.summaries import Summaries
 from lightning_njode.models.outcomes.training.blend import HeldOut
 from lightning_njode.models.outcomes.training.censoring import Censoring
@@ -19,6 +18,7 @@ from lightning_njode.models.outcomes.training.examples import read_at
 from lightning_njode.models.outcomes.training.landmarks import Ages, Landmarks, draw_landmarks, scored_ages
 from lightning_njode.models.outcomes.training.loss import Examples
 from lightning_njode.models.outcomes.training.regression import Regression
+from lightning_njode.models.stacking.folds import TEST, Folds, everything, make_folds, parts_of
 
 _MOST_LANDMARKS = 50_000
 _LANDMARKS_PER_SERIES = 3  # where series are so many that there would be fewer
@@ -28,10 +28,9 @@ _SHORTEST_DURATION = 4  # usual gaps
 
 @dataclass(frozen=True)
 class FitState:
-    splits: dict[str, SeriesSet]
     examples: Examples  # on the CPU
     held_out: HeldOut
-    validation: dict[tuple[int, ...], Asked] = field(default_factory=dict)  # by the ids of a batch
+    validation: dict[tuple[int, ...], ScoredLandmarks] = field(default_factory=dict)  # by the ids of a batch
 
 
 @torch.no_grad()
@@ -66,7 +65,7 @@ def start_fit(parts: Parts, schema: Schema, splits: dict[str, SeriesSet], first_
     curvature = parts.likelihood.curvature(observed[folds.training])[:, 0].sum().clamp(min=1)
     scaled = observed.map(lambda tensor: tensor * folds.training.sum() / curvature)
     examples = Examples(inputs, scaled, later, folds.learns).to("cpu")
-    return FitState(splits, examples, HeldOut(paths, inputs, observed, folds.checks))
+    return FitState(examples, HeldOut(paths, inputs, observed, folds.checks))
 
 
 def _folds(sets: Tensor, ids: Tensor, checked: int, members: int) -> Folds:

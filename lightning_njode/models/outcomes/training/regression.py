@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_njode.models.anchored.training.folds import Folds
 from lightning_njode.models.outcomes.likelihood import Likelihood, Observed
 from lightning_njode.models.outcomes.training.minimising import minimise
+from lightning_njode.models.stacking.folds import Folds
 
 _LAST_VALUE_PENALTIES = (1000.0, 300.0, 100.0, 30.0, 10.0, 3.0, 1.0, 0.3)
 _OTHER_PENALTIES = (3000.0, 1000.0, 300.0, 100.0, 30.0, 10.0, 3.0, 1.0)

@@ -1,0 +1,42 @@
+"""From a series' rows to running summaries, for the models of tables.
+
+`summaries.py` gives the default model's `Pairs`, of `pairs.py`, on the CPU. It has `scan.py` run the compiled kernel,
+with the constants of `config.py`. `scale.py` gives the unit, `covariates.py` what acts on a series, and
+`late_covariates.py` the effects that no component could learn. `running.py` has recurrences in torch, which the other
+models of tables use too.
+"""
+
+from lightning_njode.features.config import ScaleConfig, SummaryConfig
+from lightning_njode.features.covariates import Covariates, planned_size
+from lightning_njode.features.harmonics import harmonics
+from lightning_njode.features.horizon import usual_gap, usual_horizon
+from lightning_njode.features.late_covariates import LateCovariates
+from lightning_njode.features.pairs import Columns, Ends, Pairs, soft_clip
+from lightning_njode.features.running import At, Running
+from lightning_njode.features.scale import StepScale, model_zero
+from lightning_njode.features.settings import Settings, Sizes, summary_names
+from lightning_njode.features.summaries import Summaries, covariates_of
+
+__all__ = [
+    "At",
+    "Columns",
+    "Covariates",
+    "Ends",
+    "LateCovariates",
+    "Pairs",
+    "Running",
+    "ScaleConfig",
+    "Settings",
+    "Sizes",
+    "StepScale",
+    "Summaries",
+    "SummaryConfig",
+    "covariates_of",
+    "harmonics",
+    "model_zero",
+    "planned_size",
+    "soft_clip",
+    "summary_names",
+    "usual_gap",
+    "usual_horizon",
+]
