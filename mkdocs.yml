@@ -48,6 +48,7 @@ nav:
       - Forecast your table: tutorials/table.md
       - Repeat a paper's experiment: tutorials/experiment.md
       - Write your own model: tutorials/model.md
+      - Add a forecaster to the default model: tutorials/component.md
   - Tables:
       - tables.md
       - forecasting.md

@@ -52,3 +52,10 @@ def test_the_model_beats_the_last_value_and_sees_no_later_row(follow):
         stream.update(row.date, {"pressure": row.pressure, "glucose": row.glucose})
     assert stream.predict(row.date)["mean"].tolist() == pytest.approx(expected)
     assert np.isfinite(backtest(model, history, horizon="28d")["mean"]).all()
+
+
+def test_the_component_is_weighed_and_streams(follow):
+    done = follow("component")
+    assert done["run"].model.component_weights["theta"].any()
+    assert done["streamed"]["mean"].tolist() == pytest.approx(done["future"]["mean"].tolist(), rel=1e-4)
+    assert done["checks"].summary()["coverage"].mean() == pytest.approx(0.9, abs=0.06)

@@ -14,13 +14,14 @@ from lightning_njode import Batch, Schema, impute
 from lightning_njode.core import Season, Targets, straight_line
 from lightning_njode.datamodules import TableDataModule
 from lightning_njode.models import AnchoredSmoother
-from lightning_njode.models.smoother.distribution import Calibration
 from lightning_njode.models.smoother.features import Features
 from lightning_njode.models.smoother.hiding import draw_hidden
+from lightning_njode.models.smoother.loss import costs
 from lightning_njode.models.smoother.neighbours import Neighbours
 from lightning_njode.models.smoother.network import Estimate
 from lightning_njode.models.smoother.partners import choose_partners
 from lightning_njode.models.smoother.seasons import Profiles
+from lightning_njode.models.stacking.coverage import CoverageCalibration
 from lightning_njode.numerics import distributions
 
 QUERIES = torch.linspace(-0.1, 1.5, 9, dtype=torch.float64).expand(4, -1)
@@ -161,7 +162,7 @@ def test_partners_are_the_channels_that_move_together():
 
 
 def test_calibration_finds_each_channels_share_and_factor():
-    channels, calibration = torch.arange(20_000) % 2, Calibration(2)
+    channels, calibration = torch.arange(20_000) % 2, CoverageCalibration(2)
     outcomes = (
         torch.randn(20_000, generator=torch.Generator().manual_seed(0)) * torch.tensor([0.7, 1.5])[channels]
     )
@@ -169,7 +170,7 @@ def test_calibration_finds_each_channels_share_and_factor():
     misses = torch.randn(20_000, generator=torch.Generator().manual_seed(1))
     kriged = torch.where(channels == 0, 3 * misses, 0)  # the process is right in the second channel alone
     estimate = estimate._replace(median=3 * misses - kriged)
-    calibration.fit(calibration.evidence(channels, estimate, kriged, outcomes))
+    calibration.fit(calibration.evidence(channels, *estimate, kriged, outcomes, costs))
     assert calibration.share.tolist() == [0, 1]
     assert calibration.widening.tolist() == pytest.approx([0.7, 1.5], rel=0.04)
 

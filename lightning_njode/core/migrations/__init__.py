@@ -1,4 +1,4 @@
-"""What earlier releases stored, in today's form. No other code knows of an earlier format.
+"""What earlier releases stored, in today's form.
 
 These files describe those formats as they were, so their numbers and names never follow a change elsewhere.
 """

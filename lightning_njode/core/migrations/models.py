@@ -91,6 +91,8 @@ _CONFIG_OF_2 = {
 
 def migrate_checkpoint(checkpoint: dict[str, Any], description: dict[str, Any]) -> None:
     """In place, to format 4. `description` is the library's part of it."""
+    for name, value in {"correlation": None, "dependence": None, "lr": None, "method": "adam"}.items():
+        description.setdefault(name, value)
     if description["schema"] is not None:
         description["schema"] = schema_of(description["schema"])
     if {"units.step", "components.time_scales"} & checkpoint["state_dict"].keys():

@@ -33,7 +33,7 @@ class Screen:
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Screen":
-        parts = {
+        parts: dict[str, Any] = {
             "ranges": {name: tuple(Range(**own) for own in each) for name, each in stored["ranges"].items()},
             "noise": tuple(own and Noise(**own) for own in stored["noise"]),
             "occasions": tuple(Occasions(**own) for own in stored["occasions"]),

@@ -27,7 +27,7 @@ class Regression(NamedTuple):
     volatility: Array
     harmonics: Array
     channel_lead: Array
-    count: Array
+    counts: Array
     of_age: Array  # [N, channels, regressors], of which there are none unless series are comparable
     neighbours: Array  # [D, few]
     coefficients: Array  # [D, regressors, shapes], times the regressors' scales
@@ -45,7 +45,7 @@ class _Job(NamedTuple):
 
 
 def regress(regression: Regression) -> None:
-    bounds, scratch = divided(regression.count.shape, regression.coefficients.shape[1])
+    bounds, scratch = divided(regression.counts.shape, regression.coefficients.shape[1])
     _launcher.variant(regression.constants.dtype)(_Job(regression, bounds, scratch), len(scratch))
 
 
@@ -66,7 +66,7 @@ def _regress(job: Regression, c: Record, n: int, i: int, x: Array) -> None:
     count = put(x, _regressors(job, c, n, d, x), job.of_age[n, i])
     lead = lesser(job.channel_lead[n, d], c.longest_lead)
     near = math.exp(-c.near_decay * lead) - c.usual_nearness
-    short_history = 1 / greater(job.count[n, d], 1.0) - c.usual_shortness if c.comparable else 0.0
+    short_history = 1 / greater(job.counts[n, d], 1.0) - c.usual_shortness if c.comparable else 0.0
     shapes = (2 * lead - 1, near, short_history)
     job.change[n, d] = _change(x, job.coefficients[d], shapes, 0, count)
     job.explained[n, d] = _change(x, job.coefficients[d], shapes, c.covariate_terms[0], c.covariate_terms[1])

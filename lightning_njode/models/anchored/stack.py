@@ -108,7 +108,8 @@ class Stack(nn.Module):
     ) -> Request:
         """Asks the components that do not train. Once they are `weighed`, one without any weight is left out."""
         prepared = self.preparation(pairs)
-        inputs, predictions = self.inputs(prepared, settings, members), {}
+        inputs = self.inputs(prepared, settings, members)
+        predictions: dict[str, Prediction] = {}
         for name, component in self.by_name.items():
             channels = inputs.channels
             if weighed and name != "ridge":  # which also says what covariates explain

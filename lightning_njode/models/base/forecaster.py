@@ -319,7 +319,7 @@ class Forecaster(Checkpointable, metaclass=PostInit):
 
     def _load_metadata(self, metadata: dict[str, Any]) -> None:
         if self._trainer is not None and self.trainer.state.fn == "fit":
-            method = metadata.get("method", "adam")
+            method = metadata["method"]
             require(
                 method == self.optimization.method,
                 f"The checkpoint was trained by {method}, and resuming cannot change that. Set "
@@ -331,7 +331,7 @@ class Forecaster(Checkpointable, metaclass=PostInit):
                 self._schema = None
             self.bind(stored)._schema = stored  # the weights only make sense with their own scaling
         self._seed = metadata["seed"]
-        self.correlation, self.dependence = metadata.get("correlation"), metadata.get("dependence")
+        self.correlation, self.dependence = metadata["correlation"], metadata["dependence"]
 
     def _metadata_of_weights(self) -> dict[str, Any]:
         metadata = {
@@ -351,7 +351,7 @@ class Forecaster(Checkpointable, metaclass=PostInit):
         self._load_metadata(metadata | {"seed": self._seed, "method": self.optimization.method})
 
     def _after_rebuilding(self, metadata: dict[str, Any], overridden: Collection[str]) -> None:
-        if "lr" in metadata and {"optimization", "lr"}.isdisjoint(overridden):
+        if metadata["lr"] is not None and {"optimization", "lr"}.isdisjoint(overridden):
             self.lr = metadata["lr"]  # a tuner may have changed it
         self._seed = None  # further training is a new run
 

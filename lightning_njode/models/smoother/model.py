@@ -155,13 +155,15 @@ class AnchoredSmoother(Forecaster):
             kriged = own.median
             if self.kriging is not None and (targets is not None or self.calibration.share[channels].any()):
                 kriged = ((self.kriging(features, *cells.T).mean - inputs.line) / inputs.unit).to(kriged)
-            estimate = Estimate(*self.calibration(channels, *own, kriged))
+            estimate = Estimate(*self.calibration(channels, own.median, own.errors, kriged))
             changes = estimate.median[:, None] + estimate.errors.double()
             knots[series, rows, channels] = inputs.line[:, None] + inputs.unit[:, None] * changes
             if targets is not None:
                 outcomes = outcomes_of(targets, cells, inputs, estimate, self.schema)
                 loss = loss + self._summed_cost(channels, estimate, outcomes)
-                evidence = evidence + self.calibration.evidence(channels, *own, kriged, outcomes, costs)
+                evidence = evidence + self.calibration.evidence(
+                    channels, own.median, own.errors, kriged, outcomes, costs
+                )
         floored = self.statistics.step_scale.non_negative & ~(batch.mask & (batch.values < 0)).any(1, True)
         return in_data_units(knots, self.schema, floored, batch.values.dtype), loss, evidence
 

@@ -22,12 +22,12 @@ class StackedModel(Filter):
     """
 
     training_set: Tensor  # a checksum, which is zero before the first fit
+    withholding = Withholding()
     _held_out_score: str  # the name under which `_calibrate`'s result is logged
 
     def __init__(self, **options: Any) -> None:
-        super().__init__(
-            withholding=Withholding(), **options
-        )  # which is for models that step through each row
+        # The option of `Filter` is for models that step through each row.
+        super(Filter, self).__init__(**options)
         self._fit: Any = None
         self._fit_splits: dict[str, SeriesSet] | None = None
         self._answering: slice | None = None  # the members, if not all

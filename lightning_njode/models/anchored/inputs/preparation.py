@@ -60,13 +60,9 @@ class Preparation(nn.Module):
             "recent": (standardiser.rows, channels),
             "gaps": (standardiser.rows + 1,),
         }
-        results = kernel.Results(
-            *(
-                np.empty((count, *shapes.get(name, (channels,))), np.float32)
-                for name in kernel.Results._fields[:-1]
-            ),
-            raw_features=np.empty((count if raw else 0, *shapes["features"])),
-        )
+        fields = kernel.Results._fields[:-1]
+        arrays = {name: np.empty((count, *shapes.get(name, (channels,))), np.float32) for name in fields}
+        results = kernel.Results(**arrays, raw_features=np.empty((count if raw else 0, *shapes["features"])))
         names = pairs.ahead_terms.names, pairs.volatility.names
         constants = _constants(self.config, *names, timed=bool(standardiser.timed), dates=self.dates)
         kernel.prepare(constants, limited, given, fitted, results)
