@@ -145,6 +145,11 @@ def test_the_kernel_goes_on_from_a_state_that_torch_scanned(seasons, cut):
     memory = plainly(settings, early).end()[1]
     state = migrations.streams.state_from_torch(memory["channels"], description, signature=True)
     like = Summaries(settings, early).end()[1]["channels"]
-    memory["channels"] = {name: own.reshape(like[name].shape) for name, own in state.items()}
+    for name, own in state.items():
+        own = own.reshape(*like[name].shape[:-1], -1) if own.numel() else like[name]
+        state[name] = torch.nn.functional.pad(
+            own, (0, like[name].shape[-1] - own.shape[-1])
+        )  # for later fields
     asked = queries(late, 0)
-    assert_same(Summaries(settings, late, memory).pairs(*asked), Summaries(settings, batch).pairs(*asked))
+    found = Summaries(settings, late, memory | {"channels": state}).pairs(*asked)
+    assert_same(found, plainly(settings, batch).pairs(*asked))
