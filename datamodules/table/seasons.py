@@ -17,8 +17,9 @@ _NEIGHBOURS = np.array([-0.37, -0.29, -0.21, -0.13, 0.13, 0.21, 0.29, 0.37])  # 
 
 
 def measured_gaps(data: SeriesSet) -> np.ndarray:
-    measured = data.column("mask").any(-1)
-    return data.column("times")[measured].diff()[data.history.series()[measured].diff() == 0].numpy()
+    measured = data.column("mask").numpy().any(-1)
+    times, series = data.column("times").numpy()[measured], data.history.series().numpy()[measured]
+    return np.diff(times)[np.diff(series) == 0]
 
 
 def seasons_of(table: Table, train: SeriesSet, named: list[float]) -> tuple[Season, ...]:
@@ -66,6 +67,8 @@ def _shows(season: Season, data: SeriesSet) -> bool:
     The series may follow it together, or each in a phase of its own. A year is too slow to show in
     steps of days.
     """
+    lengths = data.history.lengths
+    data = data.take((lengths.cumsum(0) - lengths < _TESTED_ROWS).nonzero()[:, 0])
     owner, times, values, mask = (
         column[:_TESTED_ROWS]
         for column in (data.history.series(), *map(data.column, ("times", "values", "mask")))

@@ -50,16 +50,21 @@ def recognised(stored: str, batch: Batch, rows: Tensor) -> tuple[int, int]:
 
 def _hashes(series: Tensor, times: Tensor, values: Tensor, mask: Tensor) -> np.ndarray:
     """One for each measured row, from it and its predecessors, or zero where it has too few."""
-    measured = mask.any(-1)
-    own = np.zeros(int(measured.sum()), np.uint64)
+    rows = mask.numpy().any(-1).nonzero()[0]
+    own = np.zeros(len(rows), np.uint64)
     for column in (times, *values.where(mask, torch.inf).T):
-        own = _mixed(own, (column[measured].double() + 0.0).numpy().view(np.uint64))
-    owner, runs = series[measured].numpy(), np.zeros_like(own)
+        own = _mixed(own, (column.double().numpy()[rows] + 0.0).view(np.uint64))
+    owner, runs = series.numpy()[rows], np.zeros_like(own)
     for lag in range(_RUN):
         runs = _mixed(runs, np.roll(own, lag))
     return runs * ((np.arange(len(own)) >= _RUN - 1) & (owner == np.roll(owner, _RUN - 1)))
 
 
 def _mixed(state: np.ndarray, bits: np.ndarray) -> np.ndarray:
-    state = (state ^ bits ^ (bits >> np.uint64(32))) * _MIXER
-    return (state ^ (state >> np.uint64(29))) * _MIXER
+    mixed = bits >> np.uint64(32)  # in place from here on, since a table may have millions of rows
+    mixed ^= bits
+    mixed ^= state
+    mixed *= _MIXER
+    mixed ^= mixed >> np.uint64(29)
+    mixed *= _MIXER
+    return mixed

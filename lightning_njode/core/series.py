@@ -181,7 +181,12 @@ class SeriesSet:
 
     def column(self, name: str) -> Tensor:
         """All rows of one history column, end to end."""
-        return self.history.columns[name].index_select(0, self.history.rows())
+        column, starts, lengths = self.history.columns[name], self.history.starts, self.history.lengths
+        if len(starts) and torch.equal(starts.diff(), lengths[:-1]):  # a plain copy takes a fifth of the time
+            return column[int(starts[0]) : int(starts[-1] + lengths[-1])].clone(
+                memory_format=torch.contiguous_format
+            )
+        return column.index_select(0, self.history.rows())
 
     def gaps(self) -> Tensor:
         """The times between consecutive rows of the same series."""

@@ -16,7 +16,7 @@ from lightning_njode.core.outliers.verdicts import BELIEVED, CODE, judge
 from lightning_njode.core.outliers.windows import filled_forward, opens_series
 from lightning_njode.core.series import SeriesSet
 
-_ROWS_AT_ONCE = 2**15  # whose arrays then stay in the processor's cache
+_ROWS_AT_ONCE = 250_000  # few enough for the cache, and enough to make each call's overhead small
 _FIELDS = {"column": object, "row": int, "variable": int, "value": float, "on_arrival": int, "reason": int}
 
 

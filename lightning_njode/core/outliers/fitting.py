@@ -23,6 +23,7 @@ _FEWEST_STEPS, _MOST_STEPS = 4, 20_000
 _KNEES = np.logspace(-3, 1, 9)  # that are tried, in median sizes
 _LEAST_WHOLE_KNEE = 3.0  # so that a count of 0 lies as near to 1 as 2 does
 _DECILES_APART = 2.88  # the first and the last, in scales of Student's t
+_MOST_VALUES, _STRETCH = 400_000, 2000  # which show the rarest rates that count
 _ROUNDS = 20
 _AT_ONCE = 50_000
 
@@ -48,13 +49,13 @@ def fit_screen(
     for channel, (least, most) in enumerate(bounds):
         own = measured(train, channel, exact=True)
         ranges.append(Range.fit(own.values, own.series, least, most))
-        noises.append(noise := _fit_noise(_without_codes(own, ranges[-1])) if doubting[channel] else None)
+        own = _without_codes(own, ranges[-1])
+        noises.append(noise := _fit_noise(own) if doubting[channel] else None)
         if noise is None:
             occasions.append(Occasions())
             continue
-        own = _without_codes(
-            own if witnesses is None else measured(witnesses, channel, exact=True), ranges[-1]
-        )
+        if witnesses is not None:
+            own = _without_codes(measured(witnesses, channel, exact=True), ranges[-1])
         places, found = _steep_steps(noise, own)
         jumps = np.full(len(own.values), -1)
         jumps[places] = np.where(found.jumped, found.up, -1)
@@ -99,6 +100,7 @@ def _without_codes(own: Measured, found: Range) -> Measured:
 
 def _fit_noise(own: Measured) -> Noise | None:
     """None if the channel has hardly moved, and so gives no measure."""
+    own = _sample(own)
     values, owner = own.values, own.series
     moves = np.flatnonzero((np.diff(owner) == 0) & (np.diff(values) != 0) & (values[1:] * values[:-1] != 0))
     if len(moves) < _FEWEST_STEPS:
@@ -112,6 +114,16 @@ def _fit_noise(own: Measured) -> Noise | None:
     spread = max((high - low) / _DECILES_APART, step)
     even = (LEAST_FAULTS, LEAST_FAULTS)
     return _with_rates(Noise(knee, step, centre, spread, whole, even, even, LEAST_FAULTS), own)
+
+
+def _sample(own: Measured) -> Measured:
+    """Stretches from all through a large channel, each as a series of its own."""
+    if len(own.values) <= _MOST_VALUES:
+        return own
+    starts = np.linspace(0, len(own.values) - _STRETCH, _MOST_VALUES // _STRETCH).astype(int)
+    stretch, step = np.divmod(np.arange(len(starts) * _STRETCH), _STRETCH)
+    chosen = Measured(*(field[starts[stretch] + step] for field in own))
+    return chosen._replace(series=chosen.series + stretch)
 
 
 def _scored_knee(start: np.ndarray, end: np.ndarray, knee: float) -> tuple[float, float, float]:

@@ -25,8 +25,8 @@ _PEAK = math.gamma((FREEDOM + 1) / 2) / math.gamma(FREEDOM / 2) / math.sqrt(FREE
 _SLIPS = {1: 0.8, 2: 0.1, 3: 0.1}  # the share of the slips that move the point by so many places
 _JUMP = 0.01  # the tail probability below which a value can be a witness for another
 _PRIOR_STEPS = 4  # how many of a series' own steps the channel's are worth
-# A value that is nearer than both to the one before it cannot win odds above 1, so it is spared the work.
-LEAST_RATIO, _LEAST_STEPS = 2.5, 2.0
+# A value that is nearer than both to the one before it is neither a fault nor a jump, and is spared the work.
+LEAST_RATIO, _LEAST_STEPS = 2.5, 3.0
 
 
 class Likelihoods(NamedTuple):
@@ -65,11 +65,18 @@ class Noise:
 
     def candidates(self, values: np.ndarray, owner: np.ndarray) -> np.ndarray:
         """The positions of the only values that can be doubted: each series' first, and those after a steep step."""
-        sizes, chosen = np.abs(values), windows.opens_series(owner)
-        steep = (sizes[1:] > LEAST_RATIO * sizes[:-1]) | (sizes[:-1] > LEAST_RATIO * sizes[1:])
-        if len(places := np.flatnonzero(steep | (values[1:] * values[:-1] < 0))):
-            chosen[places + 1] |= self.in_steps(values[places + 1], values[places]) > _LEAST_STEPS
-        return np.flatnonzero(chosen)
+        chosen = windows.opens_series(owner)
+        far = np.abs(values[1:] - values[:-1]) > _LEAST_STEPS * self.step * self.knee  # since dz <= dx / knee
+        if len(places := far.nonzero()[0]):
+            x, previous = values[places + 1], values[places]
+            small, large = np.minimum(abs(x), abs(previous)), np.maximum(abs(x), abs(previous))
+            steep = (large > LEAST_RATIO * small) | (x * previous < 0)
+            chosen[places[steep] + 1] |= self.in_steps(x[steep], previous[steep]) > _LEAST_STEPS
+        return chosen.nonzero()[0]
+
+    def are_usual(self, x: np.ndarray) -> np.ndarray:
+        """Whether values lie too near the channel's centre to be doubted for that alone."""
+        return np.abs(self.z(x) - self.centre) <= _LEAST_STEPS * self.spread
 
     def in_steps(self, x: np.ndarray, previous: np.ndarray) -> np.ndarray:
         """The distance, in the channel's usual steps."""

@@ -32,6 +32,14 @@ class Verdicts(NamedTuple):
     settled_by: np.ndarray  # the place of that value, which for a code is its own, or -1 if it has not come
     jumped: np.ndarray  # bool, so that it can be a precedent
 
+    @classmethod
+    def alike(cls, places: np.ndarray, reason: int, settled_by: np.ndarray) -> "Verdicts":
+        reasons = np.full(len(places), reason)
+        return cls(places, reasons, reasons, settled_by, np.zeros(len(places), bool))
+
+
+_NONE = Verdicts.alike(np.zeros(0, int), BELIEVED, np.zeros(0, int))
+
 
 def judge(
     screen: Screen,
@@ -52,21 +60,26 @@ def judge(
     measurements = [own.without(codes) for own, codes in zip(channels, coded, strict=True)]
     verdicts = []
     for channel, (own, noise) in enumerate(zip(measurements, screen.noise, strict=True)):
-        codes = np.flatnonzero(coded[channel])
-        found = Verdicts(
-            codes, np.full(len(codes), CODE), np.full(len(codes), CODE), codes, np.zeros(len(codes), bool)
-        )
-        places = codes[:0] if noise is None else noise.candidates(own.values, own.series)
-        if wanted is not None:
-            places = places[wanted[own.rows[places]]]
-        if len(places):
+        codes = coded[channel].nonzero()[0]
+        parts = [Verdicts.alike(codes, CODE, codes)] if len(codes) else []
+        candidates = codes[:0] if noise is None else noise.candidates(own.values, own.series)
+        places = candidates if wanted is None else candidates[wanted[own.rows[candidates]]]
+        if noise is not None and len(places):
             among_all = np.flatnonzero(~coded[channel])
             places = places[~excused[channel][among_all[places]]]
-            earlier = places[:0] if jumped is None else np.flatnonzero(jumped[own.rows, channel])
-            on_arrival, latest, by, jumps = _doubts(screen, measurements, channel, places, earlier)
-            doubts = among_all[places], on_arrival, latest, np.where(by < 0, -1, among_all[by]), jumps
-            found = Verdicts(*map(np.concatenate, zip(found, doubts, strict=True)))
-        verdicts.append(found)
+            followed = own.series.take(places + 1, mode="clip") == own.series[places]
+            followed &= places + 1 < len(own.values)
+            by = np.where(followed, among_all.take(places + 1, mode="clip"), -1)
+            # Most are a series' first value, which is spared the work if it is usual and the next one is near it.
+            plain = (places == 0) | (own.series[places - 1] != own.series[places])
+            plain &= noise.are_usual(own.values[places]) & ~(followed & np.isin(places + 1, candidates))
+            parts.append(Verdicts.alike(among_all[places[plain]], BELIEVED, by[plain]))
+            if not plain.all():
+                places, followed, by = places[~plain], followed[~plain], by[~plain]
+                earlier = places[:0] if jumped is None else np.flatnonzero(jumped[own.rows, channel])
+                on_arrival, latest, jumps = _doubts(screen, measurements, channel, places, followed, earlier)
+                parts.append(Verdicts(among_all[places], on_arrival, latest, by, jumps))
+        verdicts.append(Verdicts(*map(np.concatenate, zip(*parts, strict=True))) if parts else _NONE)
     return verdicts
 
 
@@ -80,9 +93,14 @@ def still_needed(own: Measured, reasons: np.ndarray, jumped: np.ndarray) -> np.n
 
 
 def _doubts(
-    screen: Screen, measurements: list[Measured], channel: int, places: np.ndarray, earlier_jumps: np.ndarray
+    screen: Screen,
+    measurements: list[Measured],
+    channel: int,
+    places: np.ndarray,
+    followed: np.ndarray,
+    earlier_jumps: np.ndarray,
 ) -> tuple[np.ndarray, ...]:
-    """All fields of `Verdicts` but the first, for the values at `places`."""
+    """For the values at `places`: the verdicts on arrival and at last, and whether each has jumped."""
     noise, (values, times, owner, rows) = screen.noise[channel], measurements[channel]
     assert noise is not None
     x, earlier = values[places], windows.before(values, owner, places, owner[places])
@@ -107,15 +125,14 @@ def _doubts(
         return np.where(doubted, reasons, BELIEVED)
 
     on_arrival = verdict(at_first, earlier, np.ones(len(x)))
-    followed = (places + 1 < len(values)) & (owner.take(places + 1, mode="clip") == owner[places])
     if not followed.any():
-        return on_arrival, on_arrival, np.full(len(x), -1), jumped
+        return on_arrival, on_arrival, jumped
     following = np.where(followed, values.take(places + 1, mode="clip"), np.nan)
     aftermath, between = np.ones(len(x)), followed & ~np.isnan(earlier[:, 1])
     aftermath[between] = noise.aftermath(x[between], following[between], earlier[between])
     around = np.column_stack([following, earlier])
     latest = verdict(noise.likelihoods(x, around, adjacent=2), around, aftermath)
-    return on_arrival, np.where(followed, latest, on_arrival), np.where(followed, places + 1, -1), jumped
+    return on_arrival, np.where(followed, latest, on_arrival), jumped
 
 
 def _less_usual(noise: Noise, x: np.ndarray, neighbours: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy.special import betaincinv
 
 from lightning_njode.core import special_days
@@ -42,15 +43,19 @@ class Occasions:
         cls, times: np.ndarray, jumps: np.ndarray, until: float, dates: bool, zone: str | None
     ) -> "Occasions":
         """`jumps` [N] is 0 for a fall, 1 for a rise and -1 for neither. After `until`, only the same time counts."""
-        distinct, place = np.unique(times, return_inverse=True)
-        counts = [np.bincount(place, chosen, len(distinct)) for chosen in (jumps == 0, jumps == 1, None)]
-        early = distinct <= until
-        usual = [float(own[early].sum() / max(counts[2][early].sum(), 1)) for own in counts[:2]]
+        early = times <= until
+        usual = [float(np.mean(jumps[early] == up)) if early.any() else 0.0 for up in (0, 1)]
+        repeated, count = np.unique(times[jumps >= 0], return_counts=True)
+        shared = pd.Series(times).isin(repeated[count > 1]).to_numpy()
+        by_kind = [_tally(times[shared], jumps[shared])]
+        if dates:
+            days, counts = _tally(local_days(times[early], zone).astype(int), jumps[early])
+            for keys in _occasions_of_days(days.astype("M8[D]")):
+                counted = ~np.isnan(keys)
+                keys, group = np.unique(keys[counted], return_inverse=True)
+                by_kind.append((keys, [np.bincount(group, own[counted], len(keys)) for own in counts]))
         tallies = []
-        for kind, keys in enumerate(occasions_of(distinct, dates, zone)):
-            counted = ~np.isnan(keys) & (early | (kind == _SAME_TIME))
-            keys, group = np.unique(keys[counted], return_inverse=True)
-            *jumped, values = (np.bincount(group, own[counted], len(keys)) for own in counts)
+        for kind, (keys, (*jumped, values)) in enumerate(by_kind):
             for up, own in enumerate(jumped):
                 some = np.flatnonzero(own > (kind == _SAME_TIME))  # a value is no witness for itself
                 for i in some[_least_rate(own[some], values[some]) > usual[up]]:
@@ -78,11 +83,21 @@ def occasions_of(times: np.ndarray, dates: bool, zone: str | None) -> np.ndarray
     """[kinds, N]: the time and, for dates, the yearly rules, the day of the month from each end, and the weekday."""
     if not dates:
         return times[None]
-    days = local_days(times, zone)
+    return np.vstack([times, _occasions_of_days(local_days(times, zone))])
+
+
+def _occasions_of_days(days: np.ndarray) -> np.ndarray:
     months, rules = days.astype("M8[M]"), special_days.rules_of(days)
     in_month = [(days - start.astype("M8[D]")).astype(int) for start in (months, months + 1)]
     yearly = np.where(rules == special_days.NO_RULE, np.nan, rules)
-    return np.stack([times, *yearly, *in_month, days.astype(int) % 7])
+    return np.stack([*yearly, *in_month, days.astype(int) % 7])
+
+
+def _tally(keys: np.ndarray, jumps: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The distinct `keys`, and how many falls, rises and values each has."""
+    place, distinct = pd.factorize(keys, sort=True)
+    counts = np.bincount(3 * place + jumps % 3, minlength=3 * len(distinct)).reshape(-1, 3)
+    return distinct, [counts[:, 0], counts[:, 1], counts.sum(1)]
 
 
 def have_precedent(own: Measured, places: np.ndarray, jumps: np.ndarray, zone: str | None) -> np.ndarray:
