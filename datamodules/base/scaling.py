@@ -40,22 +40,23 @@ def fit_schema(
         standardize: False leaves the channels in their own units.
         **attributes: Fields of the `Schema` to set as given.
     """
-    values, mask, rows = train.history.columns["values"], train.history.columns["mask"], train.history.rows()
+    values, mask = train.column("values"), train.column("mask").numpy()
+    measured = [values.numpy()[:, i][own] for i, own in enumerate(mask.T)]
     variables = [
-        _standard(name, values[rows, i][mask[rows, i]], name in log, trim) for i, name in enumerate(channels)
+        _standard(name, torch.from_numpy(x), name in log, trim)
+        for name, x in zip(channels, measured, strict=True)
     ]
     if "censored" in train.history.columns:
-        sides = train.history.columns["censored"]
+        sides = train.column("censored").numpy()
         variables = [
-            _with_marginal(v, *(part[rows, i][mask[rows, i]].numpy() for part in (values, sides)))
-            for i, v in enumerate(variables)
+            _with_marginal(own, measured[i], sides[mask[:, i], i]) for i, own in enumerate(variables)
         ]
     if not standardize:
         variables = [replace(variable, center=0.0, scale=1.0) for variable in variables]
     features = (
         train.static.get("context") if "context" in train.static or not context else train.column("context")
     )
-    gaps = train.gaps()
+    gaps = train.gaps().numpy()
     fitted = Schema(
         channels=tuple(variables),
         controls=tuple(_sized(name, train.column("control")[:, i]) for i, name in enumerate(controls)),
@@ -64,10 +65,10 @@ def fit_schema(
         known=tuple(
             _standard(name, train.column("known")[:, i], if_constant=1.0) for i, name in enumerate(known)
         ),
-        time_unit=10 * _typical(gaps[gaps > 0].numpy()),
-        partial=bool((mask[rows].any(-1) != mask[rows].all(-1)).any()),
+        time_unit=10 * _typical(gaps[gaps > 0]),
+        partial=bool((mask != mask[:, :1]).any()),
         longest_gap=float(gaps.max()) if len(gaps) else 0.0,
-        shortest_gap=float(np.quantile(gaps[gaps > 0].numpy(), 0.05)) if gaps.any() else 0.0,
+        shortest_gap=float(np.quantile(gaps[gaps > 0], 0.05)) if gaps.any() else 0.0,
     )
     return replace(fitted, lifts=_lifts(train, fitted), **attributes)
 

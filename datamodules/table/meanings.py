@@ -101,10 +101,9 @@ def check_meanings(layout: Layout) -> None:
 def screen_of(table: Table, splits: Mapping[str, SeriesSet]) -> Screen:
     """No test value bears out a value that is trained on, unless the split is by time and the two share theirs."""
     layout, names = table.layout, table.layout.channels or []
+    witnesses, until = None, np.inf
     if "scored_after" in (test := splits["test"]).static:
         witnesses, until = table.series, float(test.static["scored_after"].min())
-    else:
-        witnesses, until = table.series.take(splits["train"].static["ids"].sort().values), np.inf
     # A meter may be reset or replaced, and no angle is ten times another. An outcome rests on what was measured.
     dials = layout.cumulative_columns + layout.angle_columns
     doubting = [not (layout.outcome_columns or among(name, dials)) for name in names]

@@ -190,7 +190,8 @@ class SeriesSet:
 
     def gaps(self) -> Tensor:
         """The times between consecutive rows of the same series."""
-        return self.column("times").diff()[self.history.series().diff() == 0]
+        within = np.diff(self.history.series().numpy()) == 0
+        return torch.from_numpy(np.diff(self.column("times").numpy())[within])
 
 
 def side_by_side(data: SeriesSet, least_span: float) -> bool:
