@@ -7,6 +7,7 @@ import warnings
 from argparse import ArgumentError
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from lightning import LightningDataModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveraging, Timer
 
 from lightning_njode.core import InputError, files, require
-from lightning_njode.models.base import Forecaster
+from lightning_njode.models.base import Forecaster, Rebuildable
 from lightning_njode.training.lightning_cli import TrainingCLI
 from lightning_njode.training.loggers import close_wandb_run, fail_wandb_run
 from lightning_njode.training.messages import explain
@@ -83,7 +84,8 @@ def fit(
     names = [config] if isinstance(config, str) else config
     arguments = [f"--config={name}" for name in names]
     for key, value in (options or {}).items():
-        arguments.append(f"--{key}={value if isinstance(value, str | Path) else json.dumps(value)}")
+        text = value if isinstance(value, str | Path) else json.dumps(value, default=partial(_as_option, key))
+        arguments.append(f"--{key}={text}")
     try:
         return run_command(["fit", *arguments], data)
     except (ArgumentError, ValueError) as error:
@@ -176,3 +178,11 @@ def _score(cli: TrainingCLI, method: str, checkpoint: str | None) -> dict[str, f
 
 def _shared_arguments(cli: TrainingCLI) -> dict[str, Any]:
     return {"datamodule": cli.datamodule, "weights_only": cli.config.weights_only}
+
+
+def _as_option(key: str, value: Any) -> Any:
+    require(
+        isinstance(value, Rebuildable),
+        f"{key}: a config cannot hold a {type(value).__name__}. Give plain values, or a class_path and its init_args.",
+    )
+    return value.as_option()

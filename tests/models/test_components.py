@@ -44,7 +44,7 @@ class Noise(Component):
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    extra = [{"class_path": "examples.own_component.Theta", "init_args": {"rows": 20}}]
+    extra = [Theta(20)]
     extra += [{"class_path": f"{__name__}.{name}"} for name in ("Echo", "Noise")]
     options = {"model.members": 3, "model.extra_components": extra, "model.tuning": {"forest.final_trees": 8}}
     return quick_fit(
