@@ -50,7 +50,7 @@ def recognised(stored: str, batch: Batch, rows: Tensor) -> tuple[int, int]:
 
 def _hashes(series: Tensor, times: Tensor, values: Tensor, mask: Tensor) -> np.ndarray:
     """One for each measured row, from it and its predecessors, or zero where it has too few."""
-    rows = mask.numpy().any(-1).nonzero()[0]
+    rows = np.flatnonzero(mask.numpy().any(-1))
     own = np.zeros(len(rows), np.uint64)
     for column in (times, *values.where(mask, torch.inf).T):
         own = _mixed(own, (column.double().numpy()[rows] + 0.0).view(np.uint64))
