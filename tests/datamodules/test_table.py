@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 from examples.make_visits import make_visits
 from lightning_njode import InputError, Schema, forecast
 from lightning_njode.cli import main
-from lightning_njode.core import migrations
+from lightning_njode.core.migrations.schemas import schema_of
 from lightning_njode.datamodules import TableDataModule
 
 KEYS = {"id_column": "patient", "time_column": "date"}
@@ -218,7 +218,7 @@ def test_a_checkpoint_keeps_the_split_that_it_was_trained_on(format_2, split):
     stored, data = asdict(side_by_side(True).schema), side_by_side(True)
     if format_2:
         del stored["horizons_to_split"]
-        stored = migrations.schema_of({"format": 2, "schema": stored | {"screen": None}})
+        stored = schema_of(stored | {"screen": None})
     data.read_like(Schema.from_dict(stored))
     data.setup()
     assert data.split == split

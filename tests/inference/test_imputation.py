@@ -176,7 +176,7 @@ def test_dosing_records_are_filled_only_where_a_level_is_missing():
     [
         ({"step": 1, "queries": pd.DataFrame({"t": [1]})}, "either queries or a step"),
         ({"step": 1, "filled": True}, "Leave it out"),
-        ({"step": 1e-9}, "Lengthen it"),
+        ({"step": 1e-9}, "Lengthen the step"),
         ({"level": 90}, "between 0 and 1"),
     ],
 )
