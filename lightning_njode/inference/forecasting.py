@@ -152,12 +152,13 @@ def _parts(
 ) -> Iterator[dict[str, np.ndarray]]:
     model, table = request.model, request.table
     batch, queries = table.series[chosen].to(model.device), request.wanted.take(chosen).padded()
+    history = batch.history()
     count = max(_VALUES_AT_ONCE // (len(chosen) * len(model.schema.channels)), _FEWEST_TIMES)
     for times, real in zip(
         *(queries[name].to(model.device).split(count, 1) for name in ("times", "real")), strict=True
     ):
         try:
-            result = model.schema.constrain(predict(batch.history(), times), batch, times)
+            result = model.schema.constrain(predict(history, times), batch, times)
             result = without_hindsight(result, model.predict_from, model.schema, batch, times, times)
         except InputError as error:
             raise InputError(f"{table.source}: {error}") from error

@@ -12,9 +12,8 @@ from torch import Tensor
 
 from lightning_njode.core import CHANCE_OVERLAP, Schema, SeriesSet, recognised, require
 from lightning_njode.datamodules import SeriesDataModule
-from lightning_njode.datamodules.table import prepared
 from lightning_njode.inference.outcomes.questions import SERIES_IN_BATCH, outcome_model
-from lightning_njode.inference.requests import in_batches
+from lightning_njode.inference.requests import in_batches, screened
 from lightning_njode.models import OutcomeModel
 from lightning_njode.models.base import Forecaster
 from lightning_njode.tables import Format, Layout, read_table
@@ -56,7 +55,7 @@ def _read(schema: Schema, table: Any, format: Format | None) -> SeriesSet:
     options = ("event_column", "event_time_column") if schema.outcome.events else ("label_column",)
     columns: dict[str, Any] = dict(zip(options, schema.outcome.columns, strict=True))
     read = read_table(table, replace(Layout.of(schema).with_format(format), **columns), "table")
-    return prepared(read, schema.screen).with_dials(schema.dials).series
+    return screened(read, schema, outliers_file=None).series
 
 
 def _warn_if_seen(schema: Schema, series: SeriesSet) -> None:

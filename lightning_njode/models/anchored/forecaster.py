@@ -10,7 +10,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from lightning_njode.core import Batch, Forecast, Schema, require, require_choice, require_positive
+from lightning_njode.core import Batch, Forecast, Schema, require
 from lightning_njode.features import Pairs, Settings, Sizes, Summaries, summary_names, usual_horizon
 from lightning_njode.models.anchored.components.base import Component
 from lightning_njode.models.anchored.components.neural.channel_heads import ChannelNetwork
@@ -29,14 +29,13 @@ from lightning_njode.models.base import (
     Memory,
     Past,
     Position,
-    check_layout,
     check_times,
     require_reachable,
 )
 from lightning_njode.models.njode.cell_maker import CellMaker
 from lightning_njode.models.njode.options import Architecture, Inputs, Signature
 from lightning_njode.models.stacking.model import StackedModel
-from lightning_njode.numerics import STAGES, Solver
+from lightning_njode.numerics import Solver
 
 
 class AnchoredForecaster(CellMaker, StackedModel):
@@ -88,9 +87,6 @@ class AnchoredForecaster(CellMaker, StackedModel):
         **options: Any,
     ) -> None:
         super().__init__(**options)
-        check_layout(width, depth, activation, dropout)
-        require_positive(hidden_size=hidden_size)
-        require_choice("solver", solver, STAGES)
         require(signature_level >= 0, f"signature_level must not be negative; got {signature_level}.")
         for name in ("impute", "last", "jump_times", "clip"):
             require(
@@ -108,6 +104,7 @@ class AnchoredForecaster(CellMaker, StackedModel):
         self.activation, self.dropout, self.solver = activation, dropout, solver
         self.signature_level, self.signature = signature_level, signature
         self.inputs, self.architecture, self.network, self.fast = inputs, architecture, network, fast
+        self._check_cell_options()
 
     def build(self, schema: Schema) -> None:
         super().build(schema)
@@ -180,7 +177,8 @@ class AnchoredForecaster(CellMaker, StackedModel):
         return torch.no_grad() if self._bundled and not self.training else super().evaluating()
 
     def _choices(self) -> str | None:
-        weights = {own._title or name: self.component_weights[name] for name, own in self.components.items()}
+        by_name = self.component_weights
+        weights = {own._title or name: by_name[name] for name, own in self.components.items()}
         return describe(weights, self.schema, self.stack.structure.head_per_channel) if self.fitted else None
 
     def _metadata(self) -> dict[str, Any]:

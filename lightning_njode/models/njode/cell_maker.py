@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 from torch import nn
 
-from lightning_njode.core import require
-from lightning_njode.models.base import MLP, Activation, Concatenating
+from lightning_njode.core import require, require_choice, require_positive
+from lightning_njode.models.base import MLP, Activation, Concatenating, check_layout
 from lightning_njode.models.njode.cell import Cell, Wiring
 from lightning_njode.models.njode.features import Features
 from lightning_njode.models.njode.options import Architecture, Inputs
-from lightning_njode.numerics import Solver
+from lightning_njode.numerics import STAGES, Solver
 
 
 class CellMaker:
@@ -26,6 +26,11 @@ class CellMaker:
     architecture: Architecture
     network: Callable[[str, int, int], nn.Module] | None
     features: Features
+
+    def _check_cell_options(self) -> None:
+        check_layout(self.width, self.depth, self.activation, self.dropout)
+        require_positive(hidden_size=self.hidden_size)
+        require_choice("solver", self.solver, STAGES)
 
     def _wiring(self, channels: int) -> Wiring:
         inputs, joins = self.inputs, self.architecture

@@ -14,7 +14,6 @@ from lightning_njode.models.base import (
     Memory,
     Sweep,
     Timeline,
-    check_layout,
 )
 from lightning_njode.models.njode import fast
 from lightning_njode.models.njode.cell import Arrivals, Outputs
@@ -22,7 +21,7 @@ from lightning_njode.models.njode.cell_maker import CellMaker
 from lightning_njode.models.njode.features import Features, Known
 from lightning_njode.models.njode.objective import Loss
 from lightning_njode.models.njode.options import Architecture, Inputs, Objective, Signature
-from lightning_njode.numerics import STAGES, Schedule, Solver, State, distributions
+from lightning_njode.numerics import Schedule, Solver, State, distributions
 
 _SMALLEST_STD = 1e-4
 
@@ -84,15 +83,14 @@ class NJODE(CellMaker, Filter):
         **options: Any,
     ) -> None:
         super().__init__(**options)
-        check_layout(width, depth, activation, dropout)
-        require_positive(hidden_size=hidden_size, step_size=step_size)
-        require_choice("solver", solver, STAGES)
+        require_positive(step_size=step_size)
         require_choice("variance", variance, (False, True, "moments", "flexible"))
         self.hidden_size, self.width, self.depth = hidden_size, width, depth
         self.activation, self.dropout, self.solver, self.step_size = activation, dropout, solver, step_size
         self.masked, self.variance, self.recurrent = masked, variance, recurrent
         self.inputs, self.architecture, self.objective = inputs, architecture, objective
         self.network, self.fast = network, fast
+        self._check_cell_options()
 
     def build(self, schema: Schema) -> None:
         wiring = self._wiring(len(self._modelled.channels))
