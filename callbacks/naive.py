@@ -1,5 +1,7 @@
 """The naive forecasts, which a model has to beat."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,11 @@ from lightning_njode.core import Batch, Schema, Targets, just_before
 
 
 def naive_forecasts(batch: Batch, targets: Targets, schema: Schema) -> dict[str, Tensor]:
-    """`last_value` and, with a season, `seasonal_naive`, [B, Q, D]. Without an earlier value, the training mean."""
+    """`last_value` and, with a season, `seasonal_naive`, [B, Q, D].
+
+    Without an earlier value they are the training mean, as they are for an output column, which no model sees.
+    """
+    batch = replace(batch, mask=batch.mask & schema.per_channel("fed", batch.mask))
     last = batch.last_values(targets.measured_until, schema.per_channel("mean", batch.values))
     if not schema.seasons:
         return {"last_value": last}

@@ -86,7 +86,7 @@ def _shows(season: Season, data: SeriesSet) -> bool:
             continue
         usual = np.bincount(series, np.abs(steps)) / np.bincount(series)
         steps = np.clip(steps / np.where(usual, usual, 1)[series], -5, 5)
-        for order in range(1, min(3, season.bins // 2) + 1):
+        for order in _orders(season):
             sums = np.zeros((len(usual), beside.shape[1]), complex)
             np.add.at(
                 sums,
@@ -96,7 +96,13 @@ def _shows(season: Season, data: SeriesSet) -> bool:
             together, apart = np.abs(sums.sum(0)) ** 2, (np.abs(sums) ** 2).sum(0)
             if (
                 together[0] > 10 * together[1:].mean()
-                or apart[0] > (1.1 + 9 / len(usual) ** 0.5) * apart[1:].mean()
+                or apart[0] > (1.1 + 6 / len(usual) ** 0.5 + 3 / len(usual)) * apart[1:].mean()
             ):
                 return True
     return False
+
+
+def _orders(season: Season) -> list[int]:
+    """The harmonics to test. Weekends may change only the course of a day, which shows beside the day's own."""
+    beside_day = [6, 8, 13, 15] if season.period == 7 * DAY else []
+    return [order for order in (1, 2, 3, *beside_day) if order <= season.bins // 2]

@@ -1,14 +1,15 @@
 """From a series' rows to running summaries, for the models of tables.
 
 `summaries.py` gives the default model's `Pairs`, of `pairs.py`, on the CPU. It has `scan.py` run the compiled kernel,
-with the constants of `config.py`. `scale.py` gives the unit, `covariates.py` what acts on a series, and
-`late_covariates.py` the effects that no component could learn. `running.py` has recurrences in torch, which the other
-models of tables use too.
+with the constants of `config.py`. `scale.py` gives the unit, and `covariates.py` what acts on a series.
+`effects.py` and `late_covariates.py` take the covariates' effects out of it. `running.py` has recurrences in torch,
+which the other models of tables use too.
 """
 
-from lightning_njode.features.config import ScaleConfig, SummaryConfig
-from lightning_njode.features.covariates import Covariates, planned_size
-from lightning_njode.features.harmonics import harmonics
+from lightning_njode.features.config import EffectConfig, ScaleConfig, SummaryConfig
+from lightning_njode.features.covariates import Covariates, holiday_counts, planned_size
+from lightning_njode.features.effects import LINKS, EffectInputs, Effects, Weights
+from lightning_njode.features.harmonics import harmonics, orders_of
 from lightning_njode.features.horizon import usual_gap, usual_horizon
 from lightning_njode.features.late_covariates import LateCovariates
 from lightning_njode.features.pairs import Columns, Ends, Pairs, soft_clip
@@ -18,9 +19,13 @@ from lightning_njode.features.settings import Settings, Sizes, summary_names
 from lightning_njode.features.summaries import Summaries, covariates_of
 
 __all__ = [
+    "LINKS",
     "At",
     "Columns",
     "Covariates",
+    "EffectConfig",
+    "EffectInputs",
+    "Effects",
     "Ends",
     "LateCovariates",
     "Pairs",
@@ -31,9 +36,12 @@ __all__ = [
     "StepScale",
     "Summaries",
     "SummaryConfig",
+    "Weights",
     "covariates_of",
     "harmonics",
+    "holiday_counts",
     "model_zero",
+    "orders_of",
     "planned_size",
     "soft_clip",
     "summary_names",

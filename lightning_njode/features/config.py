@@ -1,4 +1,4 @@
-"""The tuned constants of the features. They are two groups of the default model's config, which a checkpoint stores.
+"""The tuned constants of the features. They are groups of the default model's config, which a checkpoint stores.
 
 A span is about how many of the latest values an average is over. A unit is a pair's own, as `Pairs` says.
 """
@@ -133,3 +133,31 @@ class ScaleConfig:
     proportional_power: float = 0.7  # the least that is taken for 1 in such a table
     most_prior_steps: float = 12.0  # of a series' own, that the table's step is worth where series are alike
     large_step: float = 0.9  # a quantile, which is the prior of a series' own large step
+
+
+@dataclass(frozen=True)
+class EffectConfig:
+    """Of `Effects`."""
+
+    spans: tuple[float, ...] = (3.0, 12.0, 48.0)  # usual gaps, over which a known column's averages fade
+    width: int = 64
+    folds: int = 3
+    stretches: int = (
+        24  # of time at most, each of at least `stretch` horizons, since pairs should stay within one
+    )
+    stretch: float = 8.0
+    most_rows: int = 100_000
+    reach: float = 8.0  # horizons on each side of a row, within which rows share a level
+    least_reach: int = 48  # rows
+    batch: tuple[int, ...] = (64, 8)  # groups, and rows in each
+    rate: float = 0.01
+    weight_decay: float = 0.1
+    averaged_share: float = 5.0  # the weights are averaged over about the last fifth of the steps
+    steps: tuple[int, ...] = (25, 50, 100, 200, 400, 800)  # among which the held-out rows choose
+    few_cycles: float = 8.0  # of a season, whose phase then nearly tells the date
+    largest_input: float = 6.0  # a rare flag is many standard deviations
+    offset: float = 0.02  # of a series' mean, which is added before the logarithm, for the sake of zeros
+    largest_log_factor: float = 6.0
+    least_factor: float = (
+        0.15  # below which a value says too little of the level, and errors shrink no further
+    )

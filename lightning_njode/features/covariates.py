@@ -19,6 +19,13 @@ def planned_size(schema: Schema) -> int:
     )
 
 
+def holiday_counts(schema: Schema) -> tuple[int, int]:
+    """How many of the last known columns come from `holidays`, and how many of those are the days beside them."""
+    days = 1 + len(schema.table.get("holiday_dates", ())) if schema.table.get("holidays") else 0
+    beside = 2 * days if schema.table.get("beside_holidays") else 0
+    return days + beside, beside
+
+
 class Covariates:
     """Controls and doses fill reservoirs that drain at several rates, whose levels are continuous but for doses.
 
@@ -105,6 +112,13 @@ class Covariates:
         series, slots = self._place(until.minimum(origins))
         context = self.context[series, slots]
         return context.where(~context.isnan(), self.static[series])
+
+    def context_before(self, rows: Tensor) -> Tensor:
+        """[N, features], as it was before each of the batch's `rows` [B, L], or as a first one gives it."""
+        if self.context is None:
+            return self.control.new_zeros(int(rows.sum()), 0)
+        before, after = self.context[:, :-1][rows], self.context[:, 1:][rows]
+        return before.where(~before.isnan(), after).nan_to_num()
 
     def _place(self, times: Tensor) -> At:
         slots = torch.searchsorted(self.batch.times.contiguous(), times.contiguous(), right=True)

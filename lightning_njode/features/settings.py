@@ -9,7 +9,8 @@ from torch import Tensor
 
 from lightning_njode.core import Schema
 from lightning_njode.features.config import SummaryConfig
-from lightning_njode.features.covariates import planned_size
+from lightning_njode.features.covariates import holiday_counts, planned_size
+from lightning_njode.features.effects import Effects
 from lightning_njode.features.harmonics import orders_of
 from lightning_njode.features.late_covariates import LateCovariates
 from lightning_njode.features.scale import StepScale
@@ -46,7 +47,7 @@ class Sizes(NamedTuple):
     def of(cls, schema: Schema, config: SummaryConfig, signature: int) -> "Sizes":
         from lightning_njode.kernels.summaries import column_names  # which imports Numba
 
-        covariates = planned_size(schema) + (schema.special_days is not None)
+        covariates = planned_size(schema) - holiday_counts(schema)[1] + (schema.special_days is not None)
         forecasts = tuple(season_tables(config, tuple(schema.seasons))[1]["forecasts"].tolist())
         names = {
             field: tuple(name for name in own if name not in config.omitted)
@@ -62,11 +63,12 @@ class Settings:
     config: SummaryConfig
     step_scale: StepScale
     late_covariates: LateCovariates
+    effects: Effects
     path: PathFeatures
     horizon: float
     recent_rows: int  # the latest of the adjusted series, which are kept
     history_rows: int = 0  # likewise as they were measured
-    tested_after: float = -math.inf  # up to this time, late covariates leave out what the test set has taught
+    tested_after: float = -math.inf  # up to this time, covariates' effects owe nothing to the test set
 
 
 def summary_names(config: SummaryConfig) -> list[str]:

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from lightning_njode.core import Batch, all_finite, just_after, just_before, require
-from lightning_njode.features.covariates import Covariates
+from lightning_njode.features.covariates import Covariates, holiday_counts
+from lightning_njode.features.effects import EffectInputs
 from lightning_njode.features.horizon import usual_gap
 from lightning_njode.features.pairs import Pairs, RawRows, soft_clip
 from lightning_njode.features.running import At, Running
@@ -33,6 +34,12 @@ class Summaries:
             batch = replace(batch, values=batch.values * fed, mask=fed)
         running = Running(memory.get("covariates"))
         self.covariates = covariates_of(running, settings, batch)
+        self._effect_inputs: EffectInputs | None = None
+        if settings.effects.in_use:
+            self._effect_inputs = EffectInputs(running, batch, schema, settings.effects.config)
+            below_zero = batch.mask & (batch.values < model_zero(schema, batch.values) - 1e-9)
+            self._negatives = running.total("negatives", below_zero.double())
+        self.fed = batch.mask
         self._scan = Scan(settings, self._rows(batch), memory.get("channels"))
         self._kept: dict[str, Any] = {"covariates": running.kept}
         self._path: Tensor | None = None
@@ -53,11 +60,20 @@ class Summaries:
         rows = {"times": batch.times, "fed": batch.mask, "origins": batch.origins()}
         if not self.covariates.any_planned:
             return rows | {"values": x, "planned": none, "every_covariate": none}
-        every_covariate = self.covariates.planned_at(just_before(batch.times))
+        times, measured = just_before(batch.times), batch.mask.any(-1)
+        every_covariate = self.covariates.planned_at(times)
         planned, factor, addend = self._without_late(every_covariate, batch.times)
-        x = x - addend + (x - model_zero(self.settings.schema, x)) * (1 / factor - 1)
+        if self._effect_inputs is not None:
+            own_factor, own_addend = self._effects(times, measured, self.covariates.context_before(measured))
+            least = self.settings.effects.config.least_factor
+            self.fed = rows["fed"] = self.fed.clone()
+            self.fed[measured] &= own_factor >= least
+            factor[measured] *= own_factor.clamp(min=least)
+            addend[measured] += own_addend
+        x = x - addend
+        x = x + (x - model_zero(self.settings.schema, x)) * (1 / factor - 1)
         covariates = {"planned": planned.nan_to_num(), "every_covariate": every_covariate.nan_to_num()}
-        return rows | covariates | {"values": x * batch.mask}
+        return rows | covariates | {"values": x * rows["fed"]}
 
     def end(self) -> tuple[Tensor, dict[str, Any]]:
         """Each series' last origin [B], and the memory that a later batch of the same series can go on from."""
@@ -70,23 +86,44 @@ class Summaries:
         factor, addend = late(planned, self.settings.step_scale, times > self.settings.tested_after)
         return planned * ~late.late, factor, addend
 
+    def _effects(self, times: Tensor, wanted: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
+        """The factor and the addend at the `wanted` of `times` [B, Q]. A training table's rows get held-out ones."""
+        assert self._effect_inputs is not None
+        settings, later = self.settings, times[wanted]
+        networks = torch.full_like(later, settings.effects.config.folds, dtype=torch.long)
+        if self.batch.ids is not None:
+            folds = settings.effects.folds_of(later, self.batch.ids[wanted.nonzero()[:, 0]])
+            networks = networks.where(just_after(later) > settings.tested_after, folds)
+        return settings.effects(self._effect_inputs.at(times, wanted, context), networks)
+
     def pairs(self, times: Tensor, origins: Tensor, wanted: Tensor) -> Pairs:
         """The `wanted` [B, Q] pairs of the last origin up to `origins` [B, Q], and `times` [B, Q]."""
         settings, (times, origins, wanted) = self.settings, (x.cpu() for x in (times, origins, wanted))
         at, later = self.slots_at(origins, wanted), times[wanted]
+        context = later.new_empty(len(later), 0)
+        if self.covariates.context is not None:
+            context = self.covariates.context_at(times, origins, self._scan.end()[0])[wanted]
         if not self.covariates.any_planned:
             pairs = self._scan.pairs(at, later, later.new_empty(len(later), 0))
         else:
             planned, factor, addend = self._without_late(self.covariates.planned_at(times)[wanted], later)
             pairs = self._scan.pairs(at, later, planned)
+            unit = factor * pairs.unit
+            if self._effect_inputs is not None:
+                own_factor, own_addend = self._effects(times, wanted, context)
+                unit = unit * own_factor.clamp(min=settings.effects.config.least_factor)
+                factor, addend = factor * own_factor, addend + own_addend
+                # The kernel has only seen the adjusted values, which an addend can take below zero.
+                pairs = replace(
+                    pairs, non_negative=settings.step_scale.non_negative & (self._negatives[at] == 0)
+                )
             size = pairs.last - model_zero(settings.schema, pairs.last)
-            pairs = replace(pairs, last=pairs.last + addend + size * (factor - 1), unit=factor * pairs.unit)
+            pairs = replace(pairs, last=pairs.last + addend + size * (factor - 1), unit=unit)
         if self.covariates.acts:
             acted_at, actions = self.covariates.actions_at(times, wanted)
             leads = ((acted_at - pairs.times.origin[:, None]) / settings.horizon).nan_to_num()
             pairs = replace(pairs, actions=actions.float(), action_leads=leads.float())
         if self.covariates.context is not None:
-            context = self.covariates.context_at(times, origins, self._scan.end()[0])[wanted]
             pairs = replace(pairs, context=soft_clip(context, settings.config.context_limit).float())
         if self._path is not None:
             pairs = replace(pairs, signature=self._path[at])
@@ -114,4 +151,8 @@ def covariates_of(running: Running, settings: Settings, batch: Batch) -> Covaria
     """Its reservoirs drain from faster than the rows resolve to slower than a forecast reaches."""
     gap = usual_gap(settings.schema)
     scales = gap / 2, max(4 * settings.horizon, 30 * gap)
+    if (
+        beside := holiday_counts(settings.schema)[1]
+    ) and batch.known is not None:  # only `Effects` sees those
+        batch = replace(batch, known=batch.known[..., :-beside])
     return Covariates(running, batch, scales, settings.schema.special_days)

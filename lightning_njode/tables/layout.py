@@ -163,6 +163,7 @@ class Layout:
     holiday_span_ends: bool = False  # whether a row's time is the last day of its span, and not the first
     holiday_span: str = "1d"  # the time that a row stands for
     holiday_dates: dict[str, str] = field(default_factory=dict)  # one date of each holiday, by name
+    beside_holidays: bool = False  # whether the days before and after them are known inputs too
 
     def __post_init__(self) -> None:
         require_choice("repeats", self.repeats, ("mean", "sum", "last", None))

@@ -6,6 +6,7 @@ import pandas as pd
 from lightning import Trainer
 
 from lightning_njode.core import Schema, SeriesSet
+from lightning_njode.models import AnchoredPDNJODE
 
 _LEVEL = 1.1  # a ratio of errors that a test set can hardly tell from 1
 _SPIKE = 50  # times a series' median change. A normal change passes 8 once in ten million
@@ -41,21 +42,20 @@ def likely_cause(loss: Loss, series: pd.DataFrame, results: dict[str, float], tr
         )
     if loss.ratio < _LEVEL and not seasonal:
         return (
-            "The two are about level, as on a random walk, whose past says nothing more. Columns that drive "
+            "The two are about level, as on a random walk, whose past says nothing more. Further columns that drive "
             "the series may help, as known_columns or control_columns."
         )
     if _cut_short(results, trainer):
         return "Training ended at its limit, likely too early. Raise trainer.max_epochs or max_steps."
-    if seasonal:
-        return (
-            "The likely cause is a season that the model has not learnt. table/auto and table/pdnjode use "
-            "seasons, and need a few cycles of each."
-        )
+    if seasonal and not isinstance(trainer.lightning_module, AnchoredPDNJODE):
+        return "The likely cause is a season that this model does not use. table/auto does, given a few cycles of it."
     if abs(bias := losers["bias"].median()) > _BIASED:
         return (
             f"Its forecasts are too {'high' if bias > 0 else 'low'} throughout, so the likely cause is a level "
             "or trend that training did not see. Train on recent rows, or give the reason as known_columns."
         )
+    if seasonal:
+        return "The likely cause is a season that has changed, or of which training saw too few cycles."
     if 0 < (values := sum(channel.size or 0 for channel in channels)) < _FEW_VALUES:
         return f"The likely cause is too little data: it was trained on {values} values."
     return (

@@ -14,9 +14,9 @@ from lightning_njode.training.outcome_verdict import report_outcome_verdict
 
 log = logging.getLogger(__name__)
 
-_RIVALS = {"last_value": "the last value", "seasonal_naive": "the seasonal naive forecast"}
 _RELATIVE_SCORES = {"last_value": "test/relative_mse", "seasonal_naive": "test/seasonal_relative_mse"}
 _MOST_NAMED = 3
+_LEAST_COVERAGE = 0.75  # of 90 % intervals, which then miss two and a half times too often
 _FEW_VALUES = 5  # with fewer forecasts than this, a naive one is often far better by luck
 _FAR_WORSE = 3  # a ratio of errors
 _TOLERATED_SHARE = 0.05  # of the series, which may pass that ratio unremarked
@@ -32,6 +32,11 @@ def report_verdict(
         _compare_with_line(results)
     else:
         _compare_with_naive(results, schema, horizon, trainer)
+    if schema.table and (held := results.get("test/coverage_90", 1)) < _LEAST_COVERAGE:
+        log.warning(
+            f"The 90 % intervals hold only {100 * held:.0f} % of the test values, so they are far too narrow. The test "
+            "set is unlike the rest, or too small to tell. Check with backtest, and until then ask for a higher level."
+        )
     if schema.table and (share := results.get("test/trained_on")):
         log.warning(
             f"About {100 * share:.0f} % of these rows are the model's own training rows, so the scores flatter it. "
@@ -68,35 +73,47 @@ def _coverage(results: dict[str, float]) -> str:
 def _compare_with_naive(
     results: dict[str, float], schema: Schema, horizon: float | None, trainer: Trainer | None
 ) -> None:
+    rivals = _rivals(schema)
     ratios = {
-        rival: round(results.get(relative, results["test/mse"] / results[f"test/{rival}_mse"]) ** 0.5, 3)
+        rivals[rival]: round(
+            results.get(relative, results["test/mse"] / results[f"test/{rival}_mse"]) ** 0.5, 3
+        )
         for rival, relative in _RELATIVE_SCORES.items()
-        if results.get(f"test/{rival}_mse")
+        if rival in rivals and results.get(f"test/{rival}_mse")
     }
     if not schema.table or not ratios:
         return
     reach = f"Up to {spoken_span(horizon, schema.dates)} ahead" if horizon else "One step ahead"
-    errors = " and ".join(f"{ratio:.2f} times that of {_RIVALS[rival]}" for rival, ratio in ratios.items())
+    errors = " and ".join(f"{ratio:.2f} times that of {rival}" for rival, ratio in ratios.items())
     print(f"\n{reach}, the model's error on the test set is {errors}{_coverage(results)}.", flush=True)
     callbacks = getattr(trainer, "callbacks", ())
     series = next((c.comparison for c in callbacks if isinstance(c, SeriesScores)), None)
     if trainer is not None and series is not None and len(series):
         if len(series) > 1:
-            print(_by_series(series, vars(trainer)["datamodule"]), flush=True)
+            print(_by_series(series, rivals, vars(trainer)["datamodule"]), flush=True)
         if loss := _loss(ratios, series):
             log.warning(f"The model loses {loss.extent}. {likely_cause(loss, series, results, trainer)}")
     elif winners := _winners(ratios):
         log.warning(f"The model loses {winners}.")
 
 
-def _by_series(series: pd.DataFrame, datamodule: Any) -> str:
+def _rivals(schema: Schema) -> dict[str, str]:
+    """Their names in words. A model is not shown an output column, so there the rival is the training mean."""
+    fed = [channel.fed for channel in schema.channels if channel.scored]
+    if not any(fed):
+        return {"last_value": "the training mean"}
+    aside = "" if all(fed) else " (for output columns, the training mean)"
+    return {"last_value": f"the last value{aside}", "seasonal_naive": "the seasonal naive forecast"}
+
+
+def _by_series(series: pd.DataFrame, rivals: dict[str, str], datamodule: Any) -> str:
     losers = series[series["ratio"] > 1]
     if not len(losers):
         return f"It loses to a naive forecast on none of the {len(series):,} series."
     evidence = np.log(losers["ratio"]) * (losers["values"] / _FEW_VALUES).clip(upper=1)
     worst = losers.loc[evidence.nlargest(_MOST_NAMED).index].sort_values("ratio", ascending=False)
     named = [
-        f"{_name(number, datamodule)} ({ratio:,.2f} times the error of {_RIVALS[rival]})"
+        f"{_name(number, datamodule)} ({ratio:,.2f} times the error of {rivals[rival]})"
         for number, ratio, rival in zip(worst["series"], worst["ratio"], worst["rival"], strict=True)
     ]
     return (
@@ -113,7 +130,7 @@ def _name(series: int, datamodule: Any) -> str:
 
 
 def _winners(ratios: dict[str, float]) -> str:
-    return " and ".join(f"to {_RIVALS[rival]}" for rival, ratio in ratios.items() if ratio > 1)
+    return " and ".join(f"to {rival}" for rival, ratio in ratios.items() if ratio > 1)
 
 
 def _loss(ratios: dict[str, float], series: pd.DataFrame) -> Loss | None:

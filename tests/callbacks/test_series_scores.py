@@ -12,6 +12,7 @@ from examples.make_sales import make_sales
 from lightning_njode import Forecast, LastValue, backtest
 from lightning_njode.callbacks import ForecastError, MeanAbsoluteScaledError, SeriesScores
 from lightning_njode.datamodules import TableDataModule
+from lightning_njode.models import AnchoredPDNJODE
 from lightning_njode.training.verdict import report_verdict
 
 LEVELS = np.arange(1, 10) / 10
@@ -122,7 +123,7 @@ def weekly():
         (walks, (1, -4), {"results": {"fit/epochs": 2}, "max_epochs": 2}, "ended at its limit"),
         (walks, (0, 0), {}, "No common cause"),
         (lambda: walks(8, 20), (-1, 0), {}, "trained on 160 values"),
-        (weekly, (1, 0), {}, "a season that the model has not learnt"),
+        (weekly, (1, 0), {}, "a season that this model does not use"),
     ],
 )
 def test_a_loss_is_given_its_cause(table, model, options, cause, capsys, caplog):
@@ -140,3 +141,30 @@ def test_a_model_that_wins_or_draws_gets_no_warning(model, capsys, caplog):
     data = TableDataModule(walks(drift=2), id_column="id", time_column="t", split="series")
     _, printed, warned = verdict(model(), data, capsys, caplog)
     assert "none of the 6 series" in printed and "loses" not in warned
+
+
+@pytest.mark.parametrize(("held", "warned"), [(0.85, False), (0.6, True)])
+def test_intervals_that_hold_far_too_few_values_draw_a_warning(held, warned, capsys, caplog):
+    data = TableDataModule(walks(), id_column="id", time_column="t", split="test")
+    results = verdict(Altered(), data, capsys, caplog)[0] | {"test/coverage_90": held}
+    report_verdict(results, data.schema, None)
+    assert ("far too narrow" in caplog.text) == warned
+
+
+def test_an_output_column_is_compared_with_its_mean_and_not_its_last_value(capsys, caplog):
+    table = walks().assign(x=lambda rows: rows["y"] / 2)
+    data = TableDataModule(
+        table, id_column="id", time_column="t", input_columns="x", output_columns="y", split="test"
+    )
+    results, printed, _ = verdict(Altered(), data, capsys, caplog)
+    assert results["test/last_value_mse"] == pytest.approx(results["test/mean_mse"])
+    assert "times that of the training mean" in printed and "last value" not in printed
+
+
+def test_the_default_model_is_not_advised_to_those_who_use_it(capsys, caplog):
+    data = TableDataModule(weekly(), id_column="id", time_column="t", split="test")
+    model = AnchoredPDNJODE(tuning={"feedback.rows": 0}).bind(data.schema)
+    model.component_weights["networks"].zero_()  # which leaves the last value
+    model.stack.calibration.tolerance.fill_(torch.inf)
+    warning = verdict(model, data, capsys, caplog)[2]
+    assert "cause is a season that has changed" in warning and "table/auto" not in warning

@@ -30,8 +30,8 @@ def walks(rows, dates=True, staggered=True, sizes=1, steps=1):
         ({"rows": 20, "sizes": 10_000}, False),
         ({"rows": 20, "steps": 50}, False),
         ({"rows": 8, "steps": 50}, True),
-        ({"rows": 20, "steps": 50, "dates": False}, True),
-        ({"rows": 60, "steps": 50, "dates": False}, False),
+        ({"rows": 8, "steps": 50, "dates": False}, True),
+        ({"rows": 20, "steps": 50, "dates": False}, False),
     ],
     ids=str,
 )

@@ -101,7 +101,7 @@ def test_backtests_and_streams_equal_its_forecasts(run, tmp_path):
 def test_theta_is_the_smoothed_level_plus_half_the_trend():
     """On a line, smoothing lags by (1 - rate) / rate steps, of which Theta makes up half."""
     table = table_of(100 + 2.0 * np.arange(90)[None].repeat(3, 0))
-    model = AnchoredPDNJODE(extra_components=[Theta(60)], width=4).bind(
+    model = AnchoredPDNJODE(extra_components=[Theta(60)], width=4, tuning={"feedback.rows": 0}).bind(
         TableDataModule(table, **ROLES).schema
     )
     for name, weight in model.component_weights.items():

@@ -45,9 +45,8 @@ def test_the_trees_learn_a_curve_that_the_regression_cannot(model):
     best = wave(history.groupby("id").y.last().to_numpy())
 
     without = copy.deepcopy(model)
-    share = without.component_weights["forest"].item()
     for name, weight in without.component_weights.items():
-        weight *= 0 if name == "forest" else 1 / (1 - share)
+        weight.fill_(name == "ridge")
     errors = [np.mean((forecast(own, history, horizon=1)["mean"] - best) ** 2) for own in (model, without)]
     assert errors[0] < 0.8 * errors[1]
 

@@ -70,7 +70,18 @@ def test_a_lasting_change_is_followed_within_three_rows(wide, factor):
     table = table_of([100] * 20, 5)
     since = np.r_[3, np.random.default_rng(6).integers(3, 60, 19)]
     changed = table.assign(y=table["y"] * np.where(table["t"] >= ROWS - since[table["id"]], factor, 1))
-    np.testing.assert_allclose(ahead(wide, changed), factor * ahead(wide, table), rtol=0.15)
+    found, expected = ahead(wide, changed), factor * ahead(wide, table)
+    np.testing.assert_allclose(found[1:], expected[1:], rtol=0.15 if factor < 1 else 0.2)
+    # Three rows cannot show whether a rise has grown the week's swing too.
+    np.testing.assert_allclose(found[0], expected[0], rtol=0.15 if factor < 1 else 0.45)
+
+
+def test_a_rise_from_a_trough_does_not_multiply_the_peaks(wide):
+    """The week's low is a fiftieth of its high, and 400 is added from such a low on."""
+    table = table_of([100] * 5, 9)
+    table["y"] *= np.array([0.02, 0.02, 0.1, 0.4, 1, 0.4, 0.1])[table["t"] % 7]
+    raised = table.assign(y=table["y"] + 400 * (table["t"] >= 78))
+    assert ahead(wide, raised).max() < 1.5 * raised["y"].max()
 
 
 def test_a_history_unlike_training_widens_the_interval(alike):

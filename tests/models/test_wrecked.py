@@ -1,9 +1,11 @@
 """Tables that can wreck a forecast, with the bundled configs as they ship."""
 
 import case_tables
+import hard_tables
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import DATA, needs_data
 
 from lightning_njode import backtest, fit, forecast
 from lightning_njode.datamodules import TableDataModule
@@ -135,3 +137,42 @@ def test_a_roof_is_forecast_as_well_as_by_each_hours_mean(fitted):
     rows = backtest(fitted(AUTO, past, time_column="time", horizon="24h"), table, start=past["time"].max())
     assert rmse(rows, rows["observed"]) <= 0.82
     assert (rows["upper"][~rows["time"].dt.hour.between(6, 18)] < 0.01).all()
+
+
+def test_the_unit_and_the_spelling_of_time_do_not_change_the_accuracy(fitted):
+    """Without the Kalman component, the MSE is 0.226."""
+    training, tested = hard_tables.oscillators(), hard_tables.oscillators(seed=5)
+    last = tested.groupby("id").cumcount(ascending=False) == 0
+    happened = tested[last].melt("id", ["a", "b"]).dropna()
+    for time in (lambda rows: rows["day"], lambda rows: 1e6 + 1440 * rows["day"], lambda rows: rows["date"]):
+        own, other = (rows[["id", "a", "b"]].assign(t=time(rows)) for rows in (training, tested))
+        model = fitted(AUTO, own, id_column="id", time_column="t")
+        rows = forecast(model, other[~last], other.loc[last, ["id", "t"]]).merge(happened)
+        assert rmse(rows, rows["value"]) ** 2 <= 0.195
+
+
+@pytest.mark.parametrize("holidays", ["US", None])
+def test_black_friday(fitted, holidays):
+    past = hard_tables.shops().query("date < '2025-11-15'")
+    model = fitted(AUTO, past, id_column="shop", time_column="date", holidays=holidays, horizon="14d")
+    days = pd.DataFrame({"shop": "s0", "date": pd.date_range("2025-11-27", periods=3)})
+    assert forecast(model, past, days)["mean"].tolist() == pytest.approx([100, 920, 135], rel=0.1)
+
+
+def test_a_new_department_is_forecast_at_its_own_size(fitted):
+    table = hard_tables.departments()
+    model = fitted(AUTO, table, id_column="department", time_column="week", horizon="26w")
+    rows = forecast(model, table, horizon="26w", step="1w").query("department == 60")
+    assert rows["mean"].between(4, 20).all() and rows["upper"].between(20, 200).all()
+
+
+@needs_data
+def test_orange_juice_still_sells_at_its_highest_price(fitted):
+    table = pd.read_csv(DATA / "covariates/orange_juice.csv.gz", parse_dates=["time"]).query("store < 30")
+    table, known = table.drop(columns=["store", "brand"]), ["price", "rival_price", "deal", "feat"]
+    model = fitted(AUTO, table, id_column="id", time_column="time", known_columns=known, horizon="8w")
+    dearest = table.loc[table.groupby("id")["price"].idxmax()]
+    queries = dearest[["id", *known]].assign(time=table["time"].max() + pd.Timedelta("7D"))
+    rows = forecast(model, table, queries).merge(dearest[["id", "sales"]])
+    ratios = rows["mean"] / rows["sales"]
+    assert ratios.min() > 0.1 and 0.7 < ratios.median() < 1.4

@@ -1,30 +1,15 @@
 """The limits, the networks' inputs and the regression, from the fitted buffers."""
 
-import math
 from dataclasses import replace
 
 import torch
 
 from lightning_njode.features import soft_clip
 
-LEVELS = 5
-
-
-def between_levels(pairs):
-    levels = pairs.past_terms.values[..., :LEVELS]
-    return levels.diff(prepend=torch.zeros_like(levels[..., :1]))
-
 
 def limited(limits, pairs):
     lasting = limits.lasting_share * pairs.pending / (1 + (pairs.pending / limits.largest_jump) ** 4).sqrt()
-    between, past, ahead = (
-        between_levels(pairs),
-        pairs.past_terms.map(torch.clone),
-        pairs.ahead_terms.map(torch.clone),
-    )
-    past.values[..., :LEVELS] -= (
-        between - between.clamp(-limits.between_levels, limits.between_levels)
-    ).cumsum(-1)
+    ahead = pairs.ahead_terms.map(torch.clone)
     ahead.values[..., ahead.positions("pending", "shift")] *= limits.jumps_seen
     positions = pairs.level, pairs.size.asinh(), pairs.table_step.log()
     level, size, step = (
@@ -33,7 +18,6 @@ def limited(limits, pairs):
     return replace(
         pairs,
         last=pairs.last + pairs.unit * lasting,
-        past_terms=past,
         ahead_terms=ahead,
         level=level,
         size=size.sinh(),
@@ -42,22 +26,9 @@ def limited(limits, pairs):
     )
 
 
-def novelty_and_widening(limits, pairs):
-    symptoms, log_step = (
-        torch.stack([pairs.volatility.one("step size 3"), pairs.new_pattern]),
-        pairs.table_step.log(),
-    )
-    excesses = [
-        (between_levels(pairs).abs() / limits.between_levels * limits.settled).amax(-1).log() - 0.2,
-        *(symptoms - limits.ceilings[:, None]),
-        (log_step - log_step.clamp(*limits.level_ranges[2])).abs() / math.log(10),
-    ]
-    novelty, sizes = (
-        torch.stack(excesses).clamp(min=0).sum(0),
-        torch.stack([pairs.pending, pairs.recent_shift], -1),
-    )
-    unknown = ((sizes.abs() - limits.jumps_seen * limits.largest_jump[:, None]) / 4).clamp(0, 1).sum(-1)
-    return novelty, (1 + novelty + unknown).clamp(max=3)
+def widening(limits, pairs):
+    sizes = torch.stack([pairs.pending, pairs.recent_shift], -1)
+    return 1 + ((sizes.abs() - limits.jumps_seen * limits.largest_jump[:, None]) / 4).clamp(0, 1).sum(-1)
 
 
 def level_term(pairs):

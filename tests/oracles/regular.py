@@ -50,14 +50,12 @@ class Regular:
             ratios = Jumps(
                 running.part("ratios"), seasons, times, size[:, 1:].log(), positive, prior, leniency
             )
-            self.gain, self.believed, jumped = (
-                ratios.shift.exp(),
-                fed & (ratios.believed | ~positive),
-                ratios.jumped,
-            )
-            scaled = x + (x - zero) * (-ratios.total[:, 1:]).expm1()
+            fall = ratios.total.clamp(max=0)
+            moved = fall.diff(dim=1).abs() > 1e-9
+            self.gain, self.believed = ratios.shift.clamp(max=0).exp(), fed & (ratios.believed | ~moved)
+            jumped, scaled = ratios.jumped & moved, x + (x - zero) * (-fall[:, 1:]).expm1()
             # A gain that is taken back moves the scaled series, which must not count as a jump of the offset too.
-            leniency = leniency.masked_fill(ratios.total.diff(dim=1).abs() > 1e-9, torch.inf)
+            leniency = leniency.masked_fill(moved, torch.inf)
 
         early = fed & (running.total("values", fed.double())[:, 1:] <= FIRST_VALUES)
         self._scale, self.first_gain = scale, running.latest("first gain", self.gain[:, 1:], early, 1.0)

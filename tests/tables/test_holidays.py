@@ -16,7 +16,7 @@ from lightning_njode.tables import holidays_at, read_table
 
 def marked(frame, word):
     """The times at which the one known input with `word` in its name is set."""
-    (name,) = (name for name in frame if name.endswith(word))
+    (name,) = (name for name in frame if name.endswith(word) and not name.startswith("day "))
     return frame.iloc[:, 0][frame[name] > 0].astype(str).tolist()
 
 
@@ -94,3 +94,14 @@ def test_an_empty_cell_of_a_known_text_column_is_a_category(file, load):
     assert mixed.iloc[:, 2:].fillna(-1).to_numpy().tolist() == [[1, 0, -1], [0, 1, 4]]
     stored = replace(table.layout, levels={"holiday": ["Christmas", "Easter"]})
     assert frame_of(read_table(frame[:5], stored))["holiday=Easter"].isna().all()
+
+
+def test_the_days_beside_a_holiday_are_known_for_daily_rows_only(load):
+    frame = frame_of(load(daily(), None, holidays="US"))
+    for side, day in (("before", "2023-11-22"), ("after", "2023-11-24")):
+        assert (
+            frame.iloc[:, 0][frame[f"day {side} holiday in US=Thanksgiving Day"] > 0].astype(str).iloc[-1]
+            == day
+        )
+    weekly = frame_of(load(daily(freq="W"), None, holidays="US"))
+    assert not any(name.startswith("day ") for name in weekly)

@@ -84,8 +84,7 @@ _CONFIG_OF_2 = {
     "summaries.warm_up": 0,
     "inputs.reliability": False,
     "modes.forest_channels": 0,
-    "modes.long_with_dates": _NEVER,
-    "modes.long_without_dates": _NEVER,
+    "modes.long_rows": _NEVER,
 }
 
 
@@ -132,11 +131,12 @@ def _migrate_default_model(checkpoint: dict[str, Any], description: dict[str, An
         description.pop("by_channel", False),
     )  # false since format 2
     config = {"modes.head_channels": 0, "modes.head_values": 0} if heads else {"modes.head_channels": _NEVER}
+    config["feedback.rows"] = 0
     description["config"] = config if robust else config | _CONFIG_OF_2
     description["summaries"] = _SUMMARIES + _SUMMARIES_SINCE_3 if robust else _SUMMARIES
     description.setdefault("learnt_before", "")
-    if description["format"] == 2:
-        description["unfitted"] = ("stack.",)  # a part that it lacks changes no forecast until it is fitted
+    # A part that it lacks changes no forecast until it is fitted.
+    description["unfitted"] = ("stack.",) if description["format"] == 2 else ("stack.effects.",)
     for key in checkpoint.keys() & _WEIGHTS:
         weights = _renamed(checkpoint[key], _FROM_FORMAT_2) if description["format"] == 2 else checkpoint[key]
         checkpoint[key] = _regrouped(_renamed(weights, _FROM_FORMAT_3), robust)
@@ -152,6 +152,8 @@ def _renamed(weights: dict[str, Tensor], prefixes: dict[str, str]) -> dict[str, 
 
 def _regrouped(weights: dict[str, Tensor], robust: bool) -> dict[str, Tensor]:
     del weights["stack.time_scales"]
+    for name in ("between_levels", "settled", "ceilings"):  # limits on odd histories, which have gone
+        weights.pop(f"stack.preparation.limits.{name}", None)
     weights["training_set"] = (weights.get("training_set", torch.tensor(0)) + 1) * weights.pop("fitted")
     blend, comparable = weights.pop("stack.calibration.blend"), weights["stack.preparation.comparable"]
     for name, weight in zip(("networks", "ridge", "kalman", "forest"), blend.T, strict=False):

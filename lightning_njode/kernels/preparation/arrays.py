@@ -49,20 +49,16 @@ class Fitted(NamedTuple):
 
     lasting_share: Array
     largest_jump: Array
-    between_levels: Array
-    settled: Array
     level_ranges: Array
     context_range: Array
     jumps_seen: Array
-    ceilings: Array
     feature_ranges: Array
     term_scales: Array
     growth: Array
 
 
 class Results(NamedTuple):
-    lasting_jump: Array  # [N, D], like the next four
-    novelty: Array
+    lasting_jump: Array  # [N, D], like the next three
     widening: Array
     base: Array
     usual_errors: Array

@@ -3,7 +3,7 @@
 import math
 
 from lightning_njode.kernels.preparation.arrays import Fitted, Given, Limited, Record, Results
-from lightning_njode.kernels.scalars import asinh, clamp, greater, lesser
+from lightning_njode.kernels.scalars import asinh, clamp
 from lightning_njode.kernels.simd import inlined
 
 _LARGEST_PENDING = 1e6  # units, whose fourth power is still finite
@@ -15,40 +15,28 @@ def limit(own: Limited, given: Given, fitted: Fitted, c: Record, n: int, d: int,
     lasting = fitted.lasting_share[d] * pending / math.sqrt(1 + (pending / fitted.largest_jump[d]) ** 4)
     own.last[n, d] += given.unit[n, d] * lasting
 
-    past, faster, excess, widest = own.past_terms[n, d], 0.0, 0.0, 0.0
-    for i in range(fitted.between_levels.shape[1]):  # the levels are the first terms
-        between, most, faster = past[i] - faster, fitted.between_levels[d, i], past[i]
-        excess += between - clamp(between, -most, most)
-        past[i] -= excess
-        widest = greater(widest, abs(between) / most * fitted.settled[d, i])
     for i in range(2):
         if c.jump_terms[i] >= 0:
             own.ahead_terms[n, d, c.jump_terms[i]] *= fitted.jumps_seen[d, i]
 
     ranges, log_step = fitted.level_ranges[:, :, d], math.log(float(own.table_step[n, d]))
-    limited_step = clamp(log_step, ranges[2, 0], ranges[2, 1])
     own.level[n, d] = clamp(own.level[n, d], ranges[0, 0], ranges[0, 1])
-    own.table_step[n, d] = math.exp(limited_step)
+    own.table_step[n, d] = math.exp(clamp(log_step, ranges[2, 0], ranges[2, 1]))
     size = asinh(float(own.size[n, d]))
     if not ranges[1, 0] <= size <= ranges[1, 1]:
         own.size[n, d] = math.sinh(clamp(size, ranges[1, 0], ranges[1, 1]))
 
-    novelty = greater(math.log(widest) - c.novelty_margin, 0.0) if widest > 1 else 0.0
-    novelty += greater(given.volatility[n, d, c.step_size_column] - fitted.ceilings[0, d], 0.0)
-    novelty += greater(given.new_pattern[n, d] - fitted.ceilings[1, d], 0.0)
-    novelty += abs(log_step - limited_step) / math.log(10)
-    results.lasting_jump[n, d], results.novelty[n, d] = lasting, novelty
-    results.widening[n, d] = _widening(given, fitted, c, n, d, novelty)
+    results.lasting_jump[n, d], results.widening[n, d] = lasting, _widening(given, fitted, c, n, d)
 
 
 @inlined
-def _widening(given: Given, fitted: Fitted, c: Record, n: int, d: int, novelty: float) -> float:
+def _widening(given: Given, fitted: Fitted, c: Record, n: int, d: int) -> float:
     """A factor for the spread. A pending jump or a recent shift adds up to 1, beyond the sizes that training saw."""
-    factor = 1.0 + novelty
+    factor = 1.0
     for i, size in enumerate((given.pending[n, d], given.recent_shift[n, d])):
         learnt = fitted.jumps_seen[d, i] * fitted.largest_jump[d]
         factor += clamp((abs(size) - learnt) / c.large_jump, 0.0, 1.0)
-    return lesser(factor, c.most_widening)
+    return factor
 
 
 @inlined

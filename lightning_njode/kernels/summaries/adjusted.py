@@ -2,12 +2,13 @@
 
     value = zero + gain * (adjusted + offset - zero)
 
-The gain holds shifts by a factor, in a channel whose steps are in proportion to its size. The offset holds the rest.
+The gain holds falls, in a channel whose steps are in proportion to its size. The offset holds the rest. A rise is never
+read as a factor, since one that starts in a season's trough would multiply the peaks many times over.
 """
 
 import math
 
-from lightning_njode.kernels.scalars import clamp, greater
+from lightning_njode.kernels.scalars import clamp, greater, lesser
 from lightning_njode.kernels.simd import inlined
 from lightning_njode.kernels.summaries.jumps import Row, begin_jumps, detect, needs_prior, set_large_step
 from lightning_njode.kernels.summaries.primitives import Array, Record
@@ -48,16 +49,18 @@ def adjust(
     gain, shift = s.gain, s.shift
     accepted, jumped, confirmed, scaled = True, False, False, x
     if scale.proportional:
+        fall = lesser(ratios.total, 0.0)
         if x > scale.zero:
-            s.positive, total = x - scale.zero, ratios.total
+            s.positive, before = x - scale.zero, fall
             accepted, jumped, _ = detect(ratios, cells[RATIOS], c, row, math.log(s.positive), lenient)
-            if (
-                abs(ratios.total - total) > 1e-9
-            ):  # this moves the scaled series, which is no jump of the offset
+            fall = lesser(ratios.total, 0.0)
+            if abs(fall - before) > 1e-9:  # this moves the scaled series, which is no jump of the offset
                 lenient = math.inf
-        if ratios.total != 0 or ratios.shift != 0 or gain != 1:
-            s.gain = math.exp(ratios.shift)
-            scaled = x + (x - scale.zero) * math.expm1(-ratios.total)
+            else:
+                accepted, jumped = True, False
+        if fall != 0 or ratios.shift != 0 or gain != 1:
+            s.gain = math.exp(lesser(ratios.shift, 0.0))
+            scaled = x + (x - scale.zero) * math.expm1(-fall)
     if accepted:
         s.scaled = scaled
         accepted, offset_jumped, confirmed = detect(offsets, cells[OFFSETS], c, row, scaled, lenient)

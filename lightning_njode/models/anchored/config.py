@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 from lightning_njode.core import InputError, require, suggestion
-from lightning_njode.features import ScaleConfig, SummaryConfig
+from lightning_njode.features import EffectConfig, ScaleConfig, SummaryConfig
 from lightning_njode.models.stacking.config import CalibrationConfig, FoldConfig, WeightConfig
 
 
@@ -33,18 +33,12 @@ class ModeConfig:
     alike_steps: float = (
         3.0  # `prior_steps`. Below it, the series' steps differ by more than a factor of about 1.8
     )
-    long_with_dates: int = 12  # rows, from which on a series knows more of itself than unlike ones do
-    long_without_dates: int = 48  # since such times are more often ages
+    long_rows: int = 12  # from which on a series knows more of itself than unlike ones do
 
-    # The components' prior weights.
-    prior_with_kalman: tuple[float, ...] = (0.18, 0.7, 0.12)  # of the networks, the regression and the filter
-    prior_of_networks: float = 0.5  # beside the regression alone
-    prior_if_large: float = (
-        0.62  # since together they gain more over one held-out member than the regression does
-    )
-    values_for_networks: float = (
-        120.0  # held-out ones in a split by time, at which their prior weight is halved
-    )
+    # The networks' prior weight beside the regression. It is over a half, since together they gain more over one
+    # held-out member than the regression does, but they need many values to get there.
+    prior_of_networks: float = 0.62
+    values_for_networks: float = 700.0  # held-out ones, at which it is halved
 
 
 @dataclass(frozen=True)
@@ -87,14 +81,7 @@ class InfluenceConfig:
 class InputConfig:
     """The limits on a pair's features, and what the networks are given of them."""
 
-    tail: float = 0.001  # of the training pairs, which may lie beyond a limit
     margin: float = 0.25  # of its range, by which a level may leave that range
-    least_limit: float = 0.25  # units between two averages
-    settled_spans: float = 2.0  # Until a series is so long, a trend makes an average lag more with every row
-    further_lag: float = 1.5  # so it may lag this much more in a series that has grown longer since training
-    novelty_margin: float = 0.2  # added to a limit's logarithm, so that ordinary histories have no novelty
-    step_size_summary: str = "step size 3"  # the one whose ceiling shows a burst of noise
-    most_widening: float = 3.0  # of the spread, for an odd history
     large_jump: float = 4.0  # units beyond those of training, which double the spread
     enough_origins: tuple[int, ...] = (
         10,
@@ -257,11 +244,30 @@ class OutputConfig:
 
 
 @dataclass(frozen=True)
+class FeedbackConfig:
+    """`output/feedback.py` has the formulas. A z is an error over the absolute error that its forecast expected."""
+
+    rows: int = 16  # whose one-step errors a series carries. Zero turns feedback off
+    largest_z: float = 3.75  # so that one spike is no evidence
+    usual_z: float = 0.9  # the mean size of such a limited z, where forecasts are calibrated
+    clear_bias: float = 3.7  # the t at which the correction has half its gain
+    gain: float = 1.5  # above 1, since the limit understates a large bias
+    lead_power: float = 0.7  # a bias grows with the lead as this power of the spread
+    handicap: float = 5.5  # the log odds against a simple forecast, while it and the model err as expected
+    surprise_power: float = 3.8  # in those odds, of the model's errors over those that it expected
+    error_power: float = 3.4  # likewise of its errors over the simple forecast's
+    expected_power: float = 2.0  # and of the same ratio as it was expected, inverted
+    widening_power: float = 0.25  # of the errors' size, by which the interval grows
+    narrowing_power: float = 0.1  # less, since the latest rows are often those of training
+
+
+@dataclass(frozen=True)
 class Config:
     """A constant's name is that of its group and its own, as in `forest.final_trees`."""
 
     summaries: SummaryConfig = SummaryConfig()
     scale: ScaleConfig = ScaleConfig()
+    effects: EffectConfig = EffectConfig()
     modes: ModeConfig = ModeConfig()
     pairs: PairConfig = PairConfig()
     influence: InfluenceConfig = InfluenceConfig()
@@ -274,6 +280,7 @@ class Config:
     weights: WeightConfig = WeightConfig()
     calibration: CalibrationConfig = CalibrationConfig()
     output: OutputConfig = OutputConfig()
+    feedback: FeedbackConfig = FeedbackConfig()
 
     def by_name(self) -> dict[str, Any]:
         return {

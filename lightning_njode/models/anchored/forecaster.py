@@ -20,6 +20,7 @@ from lightning_njode.models.anchored.config import Config
 from lightning_njode.models.anchored.inputs.standardiser import Standardiser
 from lightning_njode.models.anchored.modes import Structure
 from lightning_njode.models.anchored.output.description import describe
+from lightning_njode.models.anchored.output.feedback import Feedback
 from lightning_njode.models.anchored.output.layout import laid_out
 from lightning_njode.models.anchored.signature import OriginFeatures
 from lightning_njode.models.anchored.stack import Request, Stack
@@ -200,8 +201,13 @@ class AnchoredForecaster(CellMaker, StackedModel):
         times = times.expand(len(batch), -1) if times.ndim == 1 else times
         check_times(batch.times, times)
         summaries = self._summarise(batch, past and past[1])
-        forecast = self._forecast(summaries, times, times, batch.values.dtype)
+        feedback = self._feedback(
+            summaries, times, times, memory=past and past[1].get("feedback"), to_the_end=True
+        )
+        forecast = self._forecast(summaries, times, times, feedback, batch.values.dtype)
         origin, memory = summaries.end()
+        if feedback is not None:
+            memory["feedback"] = feedback.kept
         return forecast, (Position(origin, summaries.covariates.control[:, -1]), memory)
 
     def predict(self, batch: Batch, times: Tensor) -> Forecast:
@@ -213,18 +219,47 @@ class AnchoredForecaster(CellMaker, StackedModel):
 
     def predict_from(self, batch: Batch, times: Tensor, origins: Tensor) -> Forecast:
         check_times(batch.times, times)
-        return self._forecast(self._summarise(batch), times, origins, batch.values.dtype)
+        summaries = self._summarise(batch)
+        feedback = self._feedback(summaries, times, origins)
+        return self._forecast(summaries, times, origins, feedback, batch.values.dtype)
 
-    def _forecast(self, summaries: Summaries, times: Tensor, origins: Tensor, dtype: torch.dtype) -> Forecast:
+    def _feedback(
+        self,
+        summaries: Summaries,
+        times: Tensor,
+        origins: Tensor,
+        wanted: Tensor | None = None,
+        memory: Memory | None = None,
+        to_the_end: bool = False,
+    ) -> Feedback | None:
+        if not self.config.feedback.rows:
+            return None
+        wanted = torch.ones_like(times, dtype=torch.bool) if wanted is None else wanted
+        return Feedback(
+            self.config.feedback, summaries, times.cpu(), origins.cpu(), wanted.cpu(), memory, to_the_end
+        )
+
+    def _forecast(
+        self,
+        summaries: Summaries,
+        times: Tensor,
+        origins: Tensor,
+        feedback: Feedback | None,
+        dtype: torch.dtype,
+    ) -> Forecast:
+        asked = torch.ones_like(times, dtype=torch.bool)
+        wanted = (times, origins, asked) if feedback is None else feedback.question
+        if wanted[2].any():
+            pairs = summaries.pairs(*wanted)
+            leads = pairs.lead if feedback is None else pairs.lead[feedback.asked]
+            require_reachable(float(leads.max()) if len(leads) else 0.0, self.step_size)
+            with torch.autocast("cpu", enabled=False):
+                request = self._request(pairs, summaries.settings)
+                forecast = self.stack.forecast(request, bool(self.variance), feedback)
         if not times.numel():  # a stream's update
             nothing = times.new_zeros(*times.shape, len(self.schema.channels), dtype=dtype)
             return Forecast(nothing, nothing if self.variance else None)
-        wanted = torch.ones_like(times, dtype=torch.bool)
-        pairs = summaries.pairs(times, origins, wanted)
-        require_reachable(float(pairs.lead.max()), self.step_size)
-        with torch.autocast("cpu", enabled=False):
-            forecast = self.stack.forecast(self._request(pairs, summaries.settings), bool(self.variance))
-        return laid_out(forecast, wanted, dtype)
+        return laid_out(forecast, asked, dtype)
 
     def _request(self, pairs: Pairs, settings: Settings, weighed: bool = True) -> Request:
         structure = self.stack.structure
@@ -247,6 +282,7 @@ class AnchoredForecaster(CellMaker, StackedModel):
             config=self.config.summaries,
             step_scale=stack.step_scale,
             late_covariates=stack.late_covariates,
+            effects=stack.effects,
             path=self.features,
             horizon=self._horizon,
             recent_rows=max(self.config.inputs.recurrent_rows, stack.structure.kalman_rows),

@@ -116,12 +116,22 @@ class AnchoredPDNJODE(AnchoredForecaster):
         with self._held_out():
             if batch_idx not in cache:
                 targets, summaries = self.targets_of(batch), self._summarise(batch)
-                pairs = summaries.pairs(targets.times, targets.measured_until, forecast_targets(targets))
-                cache[batch_idx] = targets, self._request(pairs, summaries.settings, weighed=fit is None)
-            targets, request = cache[batch_idx]
-            forecast = self.stack.forecast(request, bool(self.variance))
+                asked = targets.times, targets.measured_until, forecast_targets(targets)
+                # No epoch is chosen by these forecasts, so those of a fit do without feedback.
+                feedback = self._feedback(summaries, *asked) if fit is None else None
+                pairs = summaries.pairs(*(asked if feedback is None else feedback.question))
+                cache[batch_idx] = (
+                    targets,
+                    self._request(pairs, summaries.settings, weighed=fit is None),
+                    feedback,
+                )
+            targets, request, feedback = cache[batch_idx]
+            forecast = self.stack.forecast(request, bool(self.variance), feedback)
             forecast = laid_out(forecast, forecast_targets(targets), batch.values.dtype)
-            loss = error_in_units(forecast, targets, request.inputs.pairs.unit, self.schema)
+            unit = request.inputs.pairs.unit
+            loss = error_in_units(
+                forecast, targets, unit if feedback is None else unit[feedback.asked], self.schema
+            )
             return {
                 "loss": loss,
                 "forecast": self._as_users_get(forecast, batch, targets),

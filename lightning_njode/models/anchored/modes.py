@@ -36,7 +36,6 @@ class Modes:
     comparable: bool  # the series share a unit and a course from their start, as patients in a trial do
     small: bool
     head_per_channel: bool
-    kalman: bool
     warm_start: bool  # the networks get whitened terms, and start at a regression on them
     relative_loss: bool  # errors count in their likely size
     noise_factor: float
@@ -59,7 +58,6 @@ class Modes:
             comparable=comparable,
             small=small,
             head_per_channel=heads,
-            kalman=comparable and structure.kalman_rows > 1,
             # Such networks also learn a calendar's shocks, which only a split by time shows to be useless.
             warm_start=first_time and by_time and not small and not heads,
             # The networks would learn a small table's scales by heart. Comparable series are judged in one unit.
@@ -70,19 +68,14 @@ class Modes:
 
     def prior_weights(self, held_out_values: int, config: ModeConfig) -> dict[str, float]:
         if self.head_per_channel:  # whose networks learn from far more pairs than the regression does
-            return {"networks": 1.0}
-        if self.kalman:
-            return dict(zip(("networks", "ridge", "kalman"), config.prior_with_kalman, strict=True))
-        networks = config.prior_if_large if self.relative_loss else config.prior_of_networks
-        if self.by_time:
-            networks /= 1 + (config.values_for_networks / held_out_values) ** 2
+            return {"networks": 1.0, "ridge": 0.0}
+        networks = config.prior_of_networks * held_out_values / (held_out_values + config.values_for_networks)
         return {"networks": networks, "ridge": 1 - networks}
 
 
 def _are_comparable(data: SeriesSet, settings: Settings, config: ModeConfig) -> bool:
-    dates, scale = settings.schema.dates, settings.step_scale
-    if dates and side_by_side(data, config.calendar_horizons * settings.horizon):
+    if settings.schema.dates and side_by_side(data, config.calendar_horizons * settings.horizon):
         return False
+    scale = settings.step_scale
     unlike = (scale.scale_free | (scale.prior_steps < config.alike_steps)).all()
-    long = data.history.lengths.median() >= (config.long_with_dates if dates else config.long_without_dates)
-    return not (unlike and long)
+    return not (unlike and data.history.lengths.median() >= config.long_rows)

@@ -8,7 +8,16 @@ import torch
 from torch import Tensor, nn
 
 from lightning_njode.core import Forecast, Schema, require
-from lightning_njode.features import Columns, LateCovariates, Pairs, Settings, Sizes, StepScale, usual_gap
+from lightning_njode.features import (
+    Columns,
+    Effects,
+    LateCovariates,
+    Pairs,
+    Settings,
+    Sizes,
+    StepScale,
+    usual_gap,
+)
 from lightning_njode.models.anchored.components.base import Component, ComponentInputs, Prediction
 from lightning_njode.models.anchored.components.forest import Forest
 from lightning_njode.models.anchored.components.kalman import Kalman
@@ -21,6 +30,7 @@ from lightning_njode.models.anchored.modes import Structure
 from lightning_njode.models.anchored.output.cold_start import ColdStart
 from lightning_njode.models.anchored.output.damped_trend import DampedTrend
 from lightning_njode.models.anchored.output.distribution import Distribution
+from lightning_njode.models.anchored.output.feedback import Feedback
 from lightning_njode.models.stacking.calibration import Calibration
 from lightning_njode.models.stacking.predictions import Predictions
 
@@ -57,6 +67,7 @@ class Stack(nn.Module):
         self.structure, self.config, channels, members = structure, config, sizes.channels, structure.members
         self.step_scale = StepScale(schema, config.scale)
         self.late_covariates = LateCovariates(sizes.covariates, channels)
+        self.effects = Effects(schema, config.effects)
         self.preparation = Preparation(sizes, schema.dates, rows, structure.head_per_channel, config)
         self.components = nn.ModuleDict()
         for component in (
@@ -83,6 +94,7 @@ class Stack(nn.Module):
         )
         self.distribution = Distribution(schema, config.output.knee)
         nn.Module._apply(self, lambda x: x.to("cpu", torch.float32 if x.is_floating_point() else x.dtype))
+        self.effects.cuts = self.effects.cuts.double()  # times
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self.networks._apply(fn, recurse)
@@ -132,15 +144,17 @@ class Stack(nn.Module):
             naive=pairs.naive,
             naive_error=pairs.naive_error,
             explained=explained,
-            novelty=prepared.novelty,
             widening=prepared.widening,
         )
 
-    def forecast(self, request: Request, spread: bool) -> Forecast:
-        """[N, 1, D]."""
+    def forecast(self, request: Request, spread: bool, feedback: Feedback | None = None) -> Forecast:
+        """[N, 1, D], for all pairs or for those that the `feedback` was asked about."""
         pairs, settings = request.inputs.pairs, request.inputs.settings
         schema = settings.schema
         change, errors = self.calibration(self.predictions(request))
         change = self.damped_trend(pairs, change, settings.horizon, usual_gap(schema), schema)
         change, errors = self.cold_start(pairs, change, errors, schema)
+        if feedback is not None:
+            change, errors = feedback(pairs, change, errors)
+            pairs = pairs[feedback.asked]
         return self.distribution(pairs, change, errors if spread else None, schema)

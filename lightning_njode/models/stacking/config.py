@@ -28,16 +28,12 @@ class WeightConfig:
     few_series: float = 30.0  # held-out ones, which move the weights little however many pairs they have
     clearly_worse: float = 1.05  # a ratio of squared errors that time cannot explain
     penalty_decay: float = 16.0  # the power with which the penalty falls once the networks are clearly worse
-    few_values: float = 700.0  # which can neither show that weights add up to over 1, nor judge a pooled fit
+    few_values: float = 700.0  # which cannot show that the weights add up to over 1
     least_scale: float = 0.05  # of the usual one, so that no pair outweighs all others
 
-    # A component that corrects the others, as the forest does, gets its share afterwards.
-    corrector_prior: float = 0.35  # the mean of that share
-    corrector_spread: float = 0.12  # its standard deviation
-    corrector_range: tuple[float, ...] = (
-        0.2,
-        0.6,
-    )  # a smaller one means that held-out errors speak against it
+    # Each further component then gets a share beside that blend.
+    share_spread: float = 0.12  # the standard deviation of its prior
+    least_share: float = 0.2  # below which it is not worth its time
     values_in_one: float = (
         5.0  # in a split by time, since neighbouring times, and series at one time, err alike
     )
@@ -50,7 +46,6 @@ class CalibrationConfig:
     tolerances: tuple[float, ...] = (1.0, 1.5, 2.5, 4.0, 8.0, math.inf)
     tolerance_handicaps: tuple[float, ...] = (0.05, 0.03, 0.01, 0.0, 0.002, 0.01)
     strictness: float = 30.0  # this over the square of the number of values speaks for the smaller tolerances
-    novelty_scale: float = 0.35  # at which a forecast may depart by one error at most
     explained_factor: float = (
         2.0  # on what covariates and a longer season explain, which simple forecasts lack
     )

@@ -21,10 +21,7 @@ class Predictions(Tensors):
     naive: Tensor  # [N, D], the simple forecast's change
     naive_error: Tensor  # [N, D], like the next three
     explained: Tensor  # the size of departures from it that covariates or a longer season explain
-    novelty: (
-        Tensor  # 0 for a history like those in training, and about the logarithm of how far it lies outside
-    )
-    widening: Tensor  # a factor for the spread, where the history is odd
+    widening: Tensor  # a factor for the spread, after a jump
 
 
 class HeldOutTargets(NamedTuple):
@@ -42,10 +39,7 @@ class HeldOutTargets(NamedTuple):
 class Prior(NamedTuple):
     """What is known of the components, by name, before any is scored."""
 
-    weights: dict[str, float]  # any other's is zero
+    weights: dict[str, float]  # of those that are weighed together
     learner: str  # the one that gains with each epoch
     reference: str  # the one that it is compared with
-    pooled: tuple[str, ...] = ()  # one fit for all members, which has seen the held-out pairs
-    correctors: tuple[
-        str, ...
-    ] = ()  # which learn what another has left, and are weighed against the blend of the rest
+    shares: dict[str, float]  # of the others, each of which is weighed in turn against the blend before it

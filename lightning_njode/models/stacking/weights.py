@@ -22,20 +22,18 @@ def fit_weights(
     else:
         errors = (float((y - changes[name]).square() @ weights) for name in (prior.learner, prior.reference))
         penalty = _penalty_by_time(*errors, config=config)
-    names = [name for name in changes if name not in prior.correctors]
-    x, start = (
-        torch.stack([changes[name] for name in names], 1),
-        [prior.weights.get(name, 0.0) for name in names],
-    )
-    shares = _least_squares(x, y, weights, y.new_tensor(start), penalty + config.prior_pairs / len(y))
-    pooled = torch.tensor([name in prior.pooled for name in names])
-    shares = _discounted(shares, pooled, config.few_values / (held_out.values + config.few_values))
+    names = list(prior.weights)
+    x, start = torch.stack([changes[name] for name in names], 1), y.new_tensor(list(prior.weights.values()))
+    shares = _least_squares(x, y, weights, start, penalty + config.prior_pairs / len(y))
+    # Few values cannot show that the weights should add up to more than 1.
+    shares /= shares.sum().clamp(min=1) ** (config.few_values / (held_out.values + config.few_values))
 
-    found, blend = dict(zip(names, shares.tolist(), strict=True)), x @ shares
-    for name in prior.correctors:
-        share = _share_of(changes[name], blend, y, weights, held_out, config) if changes[name].any() else 0.0
-        found = {other: (1 - share) * weight for other, weight in found.items()} | {name: share}
-        blend = blend.lerp(changes[name], share)
+    found, blend = dict.fromkeys(changes, 0.0) | dict(zip(names, shares.tolist(), strict=True)), x @ shares
+    for name, expected in prior.shares.items():
+        if changes[name].any():
+            share = _share_of(changes[name] - blend, y - blend, weights, expected, held_out, config)
+            found = {other: (1 - share) * weight for other, weight in found.items()} | {name: share}
+            blend = blend.lerp(changes[name], share)
     return found
 
 
@@ -63,25 +61,18 @@ def _least_squares(x: Tensor, y: Tensor, weights: Tensor, prior: Tensor, penalty
     return x.new_tensor(shares)
 
 
-def _discounted(shares: Tensor, pooled: Tensor, uncertainty: float) -> Tensor:
-    """Few values cannot show that the `shares` should add up to more than 1, and they flatter a `pooled` fit."""
-    total, shares = shares.sum(), torch.where(pooled, shares * (1 - uncertainty / 2), shares)
-    return shares / shares.sum().clamp(min=1e-9) * total / total.clamp(min=1) ** uncertainty
-
-
 def _share_of(
-    corrector: Tensor,
-    blend: Tensor,
-    y: Tensor,
+    step: Tensor,
+    errors: Tensor,
     weights: Tensor,
+    expected: float,
     held_out: HeldOutTargets,
     config: WeightConfig,
 ) -> float:
-    """The least-squares share beside the `blend`, drawn towards a prior by as much as it is uncertain."""
-    step, errors, (least, most) = corrector - blend, y - blend, config.corrector_range
+    """How much of its `step` from a blend explains that blend's `errors`: a posterior mean, around the `expected`."""
     independent = held_out.values / (1 if held_out.periods is None else config.values_in_one)
-    pull = errors.square() @ weights / independent / config.corrector_spread**2 + 1e-9
-    share = float(
-        (step * errors @ weights + pull * config.corrector_prior) / (step.square() @ weights + pull)
-    )
-    return min(share, most) if share > least else 0.0
+    noise, share = errors.square() @ weights / independent + 1e-9, expected
+    for _ in range(2):  # The prior has heavy tails: it widens by as much as the evidence has left it.
+        pull = noise / (config.share_spread**2 + (share - expected) ** 2)
+        share = float((step * errors @ weights + pull * expected) / (step.square() @ weights + pull))
+    return min(share, 1.0) if share > config.least_share else 0.0

@@ -1,4 +1,4 @@
-"""Public holidays as known inputs: one for any holiday, and one for each holiday that training met."""
+"""Public holidays as known inputs: one for any holiday, one for each that training met, and the days beside them."""
 
 import logging
 import re
@@ -22,6 +22,7 @@ from lightning_njode.tables.parsing.spans import Span
 log = logging.getLogger(__name__)
 
 _MOST_NAMED = 40
+_SIDES = (("before", -1), ("after", 1))
 _LAST_DAYS = 3  # of a month, among which its last working day lies
 # The spans that a row may stand for, with their shortest and longest lengths in days.
 _SPANS = {"1w": (7, 7), "2w": (14, 14), "1mo": (28, 31), "1q": (89, 92)}
@@ -36,6 +37,7 @@ def with_holidays_settled(layout: Layout, clock: Clock, times: np.ndarray) -> La
     days = np.unique(clock.to_wall(np.unique(times)).astype("M8[D]"))
     span = _row_span(layout, clock, days)
     layout = replace(layout, holiday_span=span, holiday_span_ends=_end_their_spans(layout, clock, span, days))
+    layout = replace(layout, beside_holidays=span == "1d")
     if span != "1d":
         edge = "ends" if layout.holiday_span_ends else "starts"
         log.info(f"Each row counts the holidays in the {span} that {edge} on its day.")
@@ -57,7 +59,7 @@ def holidays_at(layout: Layout, clock: Clock, times: np.ndarray) -> dict[str, np
         return {}
     days, place = np.unique(clock.to_wall(times).astype("M8[D]"), return_inverse=True)
     days, ends = _spans(layout, days)
-    found = _between(layout.holidays, days[0].item().year, ends[-1].item().year)
+    found = _between(layout.holidays, (days[0] - 1).item().year, ends[-1].item().year)
     years = np.unique(days.astype("M8[Y]").astype(int) + 1970).tolist()
     if unknown := [year for year in years if not _is_covered(layout.holidays, year)]:
         log.warning(
@@ -65,16 +67,23 @@ def holidays_at(layout: Layout, clock: Clock, times: np.ndarray) -> dict[str, np
             "as ordinary. Upgrade the package holidays, or name the days in known_columns."
         )
 
-    def covered(name: str | None) -> np.ndarray:
-        own = np.unique(np.array([day for other, day in found if name in (None, other)], "M8[D]"))
-        return (np.searchsorted(own, ends) - np.searchsorted(own, days)).astype(float)[place]
-
     label = f"holiday in {layout.holidays}"
-    named = {
-        f"{label}={name}": covered(_present_name(layout.holidays, name, day))
+    names = {label: None} | {
+        f"{label}={name}": _present_name(layout.holidays, name, day)
         for name, day in layout.holiday_dates.items()
     }
-    return {label: covered(None)} | named
+    dates = {
+        column: np.unique(np.array([day for other, day in found if name in (None, other)], "M8[D]"))
+        for column, name in names.items()
+    }
+    if layout.beside_holidays:
+        dates |= {
+            f"day {side} {column}": own + shift for side, shift in _SIDES for column, own in dates.items()
+        }
+    return {
+        column: (np.searchsorted(own, ends) - np.searchsorted(own, days)).astype(float)[place]
+        for column, own in dates.items()
+    }
 
 
 def _row_span(layout: Layout, clock: Clock, days: np.ndarray) -> str:

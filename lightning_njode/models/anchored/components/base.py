@@ -137,20 +137,18 @@ class TrainingPairs:
 class Component(Rebuildable, nn.Module):
     """One forecaster inside the default model. Subclass it, write `predict`, and name it in `extra_components`.
 
-    Held-out errors give it a weight for each channel, starting from none. It works on the CPU. Keep what `fit` learns
+    Held-out errors give it a weight for each channel. It works on the CPU. Keep what `fit` learns
     in buffers, which a checkpoint stores along with the constructor's plain arguments.
 
     Attributes:
         name: Under which it is stored and weighed. By default that of its class, in lower case.
         history: How many of a series' latest rows it needs as they were measured.
-        pooled: Whether one fit serves all members. Its weight is then discounted, since it has seen their folds.
-        corrector: Whether it learns what another component has left, and is weighed against the blend of the rest.
+        expected_share: Of the forecast, before any held-out error is known. It counts where those are few.
     """
 
     name = ""
     history = 0
-    pooled = False
-    corrector = False
+    expected_share = 0.0
     _title = ""  # in the sentence that `fit` prints
     _trains = False  # by gradient steps on the Trainer's device, so that it is asked again after each epoch
 

@@ -38,7 +38,7 @@ class _Examples:
 class Forest(Component):
     """A channel that has not `grown` forecasts no change. A forest that is not `wanted` has no trees."""
 
-    corrector = True
+    expected_share = 0.35
     _title = "a forest of trees"
     grown: Tensor  # [D] bool
     links: Tensor  # [D, trees, nodes], like the next

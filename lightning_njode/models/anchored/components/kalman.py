@@ -1,8 +1,8 @@
 """The Kalman component: the best linear forecast from the latest rows, under a fitted linear SDE.
 
-Deviations from each channel's mean curve are taken to follow that SDE. The filter is computed as the Gaussian process
-on those rows. It has few parameters and treats gaps and unmeasured channels exactly, so it does well on noisy, sparse
-panels.
+Deviations from each channel's mean, or among comparable series from its mean curve, are taken to follow that SDE. The
+filter is computed as the Gaussian process on those rows. It has few parameters and treats gaps and unmeasured channels
+exactly, so it does well on noisy, sparse panels.
 """
 
 from dataclasses import dataclass
@@ -38,7 +38,6 @@ class Windows(Tensors):
 class Kalman(Component):
     """Its other buffers are those of a `LinearSDE`. Unless it is `in_use`, it forecasts no change."""
 
-    pooled = True
     _title = "a Kalman filter"
     in_use: Tensor
     log_noise: Tensor
@@ -84,8 +83,8 @@ class Kalman(Component):
 
     def fit(self, data: TrainingPairs) -> None:
         """By maximum likelihood, on a sample of the training set."""
-        self.in_use.fill_(data.modes.kalman)
-        if not data.modes.kalman:
+        self.in_use.fill_(self.rows > 1 and not data.modes.head_per_channel)
+        if not self.in_use:
             return
         config, data = self.config, data[data.folds.training.nonzero()[: self.sample, 0]]
         windows = self._windows(data.inputs, data.change.where(data.weights > 0, torch.nan))
@@ -128,4 +127,6 @@ class Kalman(Component):
         values = pairs.level[:, None] + pairs.level_unit[:, None] * changes
         ages = pairs.ages.origin[:, None] + times
         deviations, basis = (values - curve(ages)).to(times), curve.basis(ages).to(times)
+        if not inputs.preparation.comparable:  # a curve by age would learn the calendar's past by heart
+            deviations, basis[..., :-1] = values.to(times), 0
         return Windows(times / gap, deviations, basis, pairs.action_leads * horizon / gap, pairs.actions)

@@ -21,8 +21,7 @@ class Prepared(NamedTuple):
     pairs: Pairs  # within the limits, and from a last value that includes `lasting_jump`
     inputs: NetworkInputs
     lasting_jump: Tensor  # [N, D], the part of a pending jump that stays, in the unit
-    novelty: Tensor  # [N, D], like the next
-    widening: Tensor
+    widening: Tensor  # [N, D], a factor on the spread after a jump
     raw_features: Tensor  # [N, features] before they were standardised, if they were asked for
 
 
@@ -32,14 +31,12 @@ class Preparation(nn.Module):
     def __init__(self, sizes: Sizes, dates: bool, rows: int, head_per_channel: bool, config: Config) -> None:
         super().__init__()
         self.config, self.dates = config.inputs, dates
-        needed = [f"level {span}" for span in config.summaries.level_spans]
-        needed += [config.inputs.step_size_summary, config.ridge.likeness_term, config.output.trend_term]
-        for name in (*needed, *config.ridge.shared_terms):
-            known = name in sizes.names["past_terms"] + sizes.names["volatility"]
+        for name in (config.ridge.likeness_term, config.output.trend_term, *config.ridge.shared_terms):
+            known = name in sizes.names["past_terms"]
             require(
                 known, f"tuning: the model needs the summary {name!r}. Do not omit it, or change its span."
             )
-        self.limits = Limits(sizes, config.summaries.level_spans, config.inputs)
+        self.limits = Limits(sizes, config.inputs)
         self.standardiser = Standardiser(sizes, rows, head_per_channel, config.inputs)
         self.mean_curve = MeanCurve(sizes.channels, config.inputs)
         self.register_buffer("comparable", torch.tensor(False))
@@ -63,15 +60,16 @@ class Preparation(nn.Module):
         fields = kernel.Results._fields[:-1]
         arrays = {name: np.empty((count, *shapes.get(name, (channels,))), np.float32) for name in fields}
         results = kernel.Results(**arrays, raw_features=np.empty((count if raw else 0, *shapes["features"])))
-        names = pairs.ahead_terms.names, pairs.volatility.names
-        constants = _constants(self.config, *names, timed=bool(standardiser.timed), dates=self.dates)
+        constants = _constants(
+            self.config, pairs.ahead_terms.names, timed=bool(standardiser.timed), dates=self.dates
+        )
         kernel.prepare(constants, limited, given, fitted, results)
 
         changed: dict[str, Any] = dict(zip(limited._fields, map(torch.from_numpy, limited), strict=True))
         for name in ("past_terms", "ahead_terms"):
             changed[name] = Columns(changed[name], getattr(pairs, name).names)
         pairs = replace(pairs, **changed)
-        lasting, novelty, widening, base, usual, features, terms, recent, gaps, unscaled = map(
+        lasting, widening, base, usual, features, terms, recent, gaps, unscaled = map(
             torch.from_numpy, results
         )
         level, origin, later = features.tensor_split([standardiser.level_size, standardiser.origin_size], 1)
@@ -79,7 +77,7 @@ class Preparation(nn.Module):
         inputs = NetworkInputs(
             level, origin, later, level_term, terms, base, usual, recent, gaps, standardiser.position(pairs)
         )
-        return Prepared(pairs, inputs, lasting, novelty, widening, unscaled)
+        return Prepared(pairs, inputs, lasting, widening, unscaled)
 
     def error_weights(self, pairs: Pairs) -> Tensor:
         """For squared errors in each pair's own unit, [N, D]. Among comparable series, large ones count for more."""
@@ -100,10 +98,7 @@ def arrays_of(pairs: Pairs, names: tuple[str, ...]) -> list[np.ndarray]:
 
 
 @cache
-def _constants(
-    config: InputConfig, ahead: tuple[str, ...], volatility: tuple[str, ...], **flags: bool
-) -> np.ndarray:
+def _constants(config: InputConfig, ahead: tuple[str, ...], **flags: bool) -> np.ndarray:
     """With the places of the columns that the kernel looks for, or -1 for one that is omitted."""
     simple, *jumps = (ahead.index(name) if name in ahead else -1 for name in ("simple", "pending", "shift"))
-    step_size = volatility.index(config.step_size_summary)
-    return constants_of(config, simple_term=simple, jump_terms=jumps, step_size_column=step_size, **flags)
+    return constants_of(config, simple_term=simple, jump_terms=jumps, **flags)

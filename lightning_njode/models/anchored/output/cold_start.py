@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_njode.core import Schema
-from lightning_njode.features import Pairs, Sizes, model_zero
+from lightning_njode.features import Pairs, Settings, Sizes, model_zero
 from lightning_njode.kernels import STD_PER_MEAN_ERROR
 from lightning_njode.models.anchored.config import OutputConfig
 from lightning_njode.models.stacking.calibration import DEFAULT_SHAPE
@@ -32,11 +32,16 @@ class ColdStart(nn.Module):
         self.register_buffer("spreads", torch.ones(3, channels))
 
     def fit(
-        self, pairs: Pairs, change: Tensor, mask: Tensor, ids: Tensor, schema: Schema, comparable: bool
+        self, pairs: Pairs, change: Tensor, mask: Tensor, ids: Tensor, settings: Settings, comparable: bool
     ) -> None:
         """Comparable series are often young in training, so the other components know that case."""
+        schema, scale = settings.schema, settings.step_scale
         values, zero = pairs.last + pairs.unit * change, model_zero(schema, pairs.last)
-        self.logged[:] = ((values > zero) | ~mask).all(0) & pairs.non_negative.all(0)
+        positive = (values > zero) & (pairs.last > zero)
+        # Among series of all sizes, a few returns or zeros do not make effects additive.
+        by_size = scale.scale_free & scale.proportional & (2 * (positive & mask).sum(0) > mask.sum(0))
+        self.logged[:] = by_size | (positive | ~mask).all(0) & pairs.non_negative.all(0)
+        mask = mask & (positive | ~self.logged)
         later, last = self._link(values, zero), self._link(pairs.last, zero)
         self.shares.zero_()
         for i in range(len(self.logged)):
@@ -50,7 +55,11 @@ class ColdStart(nn.Module):
             self.spreads[2, i] = STD_PER_MEAN_ERROR * errors.abs().mean().nan_to_num(1) + 1e-6
             self.shares[0, i] = (1 - unmeasured.sum() / self.config.enough_pairs).clamp(min=0)
             # An effect that is added would not suit series of different sizes.
-            alike = bool(self.logged[i]) or schema.channels[i].log or not pairs.non_negative[:, i].any()
+            alike = (
+                bool(self.logged[i])
+                or schema.channels[i].log
+                or not (scale.non_negative[i] or scale.scale_free[i])
+            )
             self.shares[1, i] = bool(schema.seasons) and not comparable and alike
 
     def _fit_channel(self, i: int, pairs: Pairs, y: Tensor, series: Tensor) -> None:
@@ -88,7 +97,13 @@ class ColdStart(nn.Module):
         level = torch.where(
             measured, self._link(pairs.last, zero) - at_origin, _context(pairs) @ self.level.T.double()
         )
-        spread = torch.where(measured, from_last, noise.hypot(between))
+        # A series whose last step was far larger than the others' may still be finding its level.
+        before = pairs.last - pairs.unit * pairs.past_terms.one("step")
+        step = (self._link(pairs.last, zero) - self._link(before, zero)).where(
+            (before > zero) | ~self.logged, 0
+        )
+        unsettled = (step**2 - from_last**2).relu() * (1 + pairs.lead[:, None])
+        spread = torch.where(measured, (from_last**2 + unsettled).sqrt(), noise.hypot(between))
         middle = (level + at_later)[..., None]
         quantiles = middle + spread[..., None] * middle.new_tensor([0, *DEFAULT_SHAPE])
         values = torch.where(self.logged[:, None], quantiles.exp() + zero[:, None], quantiles)

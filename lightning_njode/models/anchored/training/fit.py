@@ -1,5 +1,6 @@
 """The start of a fit: collect the pairs, divide them into folds, and fit all that needs no gradient steps."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -12,7 +13,9 @@ from lightning_njode.features import Settings
 from lightning_njode.models.anchored.components.base import TrainingPairs
 from lightning_njode.models.anchored.components.neural.loss import PairBatch
 from lightning_njode.models.anchored.modes import Modes
+from lightning_njode.models.anchored.output.feedback import Feedback
 from lightning_njode.models.anchored.stack import Request, Stack
+from lightning_njode.models.anchored.training.effects import fit_effects
 from lightning_njode.models.anchored.training.held_out import HeldOut
 from lightning_njode.models.anchored.training.late_effects import fit_late_covariates
 from lightning_njode.models.anchored.training.pairs import Collected, collect
@@ -26,7 +29,9 @@ class FitState(NamedTuple):
 
     pool: Pool
     held_out: HeldOut
-    validation: dict[int, tuple[Targets, Request]]  # so that each batch is summarised only once
+    validation: dict[
+        int, tuple[Targets, Request, Feedback | None]
+    ]  # so that each batch is summarised only once
 
 
 @torch.no_grad()
@@ -45,7 +50,9 @@ def start_fit(
         stack.step_scale.fit(splits["train"], settings.schema)
     if by_time and len(stack.late_covariates.late):
         fit_late_covariates(settings, splits, holding_out, config)
-        settings = replace(settings, tested_after=float(splits["test"].static["scored_after"].min()))
+    fit_effects(settings, splits)
+    tested_after = float(splits["test"].static["scored_after"].min()) if by_time else math.inf
+    settings = replace(settings, tested_after=tested_after)
     found = collect(data, settings, config.pairs)
     parts, others = parts_of(splits, found.ids, found.times), stack.structure.members - holding_out
     plan = FoldPlan(parts, found.ids, found.times, holding_out, others, by_time, config.folds)
@@ -91,7 +98,7 @@ def _fit_components(
     fit_ridge(data)
     some = data[sample]
     pairs, measured = some.inputs.pairs, some.weights > 0
-    stack.cold_start.fit(pairs, some.change, measured, some.ids, settings.schema, modes.comparable)
+    stack.cold_start.fit(pairs, some.change, measured, some.ids, settings, modes.comparable)
     if modes.comparable:
         oldest = found.pairs.ages.origin[training].max()
         stack.damped_trend.fit(pairs, preparation.mean_curve(pairs.ages.origin), oldest)

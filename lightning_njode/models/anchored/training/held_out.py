@@ -36,13 +36,9 @@ class HeldOut:
             series=len(ids.unique()),
             relative=modes.relative_loss,
         )
-        self.prior = Prior(
-            weights=modes.prior_weights(self.targets.values, config.modes),
-            learner="networks",
-            reference="ridge",
-            pooled=tuple(name for name, own in stack.by_name.items() if own.pooled),
-            correctors=tuple(name for name, own in stack.by_name.items() if own.corrector),
-        )
+        weights = modes.prior_weights(self.targets.values, config.modes)
+        shares = {name: own.expected_share for name, own in stack.by_name.items() if name not in weights}
+        self.prior = Prior(weights, learner="networks", reference="ridge", shares=shares)
 
     @torch.no_grad()
     def calibrate(self, stack: Stack) -> Tensor:
