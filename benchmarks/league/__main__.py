@@ -6,6 +6,7 @@ The last `steps` values of each series are held out, and the product is told the
 drops half of the earlier values at random, which no published figure covers. `wrecked` is the share of series with over
 five times the error of the better of the last value and the seasonal naive forecast, and a MASE above 3.
 `published.json` holds [MASE, WQL], from the result files of autogluon/fev and SalesforceAIResearch/gift-eval.
+Those of Chronos-2 were measured, with a context of 1,024 steps and `cross_learning`.
 """
 
 import argparse
@@ -114,6 +115,8 @@ def main() -> None:
             "wql/statistical": wql / statistical[1],
             "mase/tirex": mase / tirex[0],
             "wql/tirex": wql / tirex[1],
+            "mase/chronos": mase / known[name]["chronos_2"][0],
+            "wql/chronos": wql / known[name]["chronos_2"][1],
             "coverage80": coverage,
             "wrecked": wrecked,
             "seconds": took,

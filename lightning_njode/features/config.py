@@ -142,17 +142,10 @@ class EffectConfig:
     spans: tuple[float, ...] = (3.0, 12.0, 48.0)  # usual gaps, over which a known column's averages fade
     width: int = 64
     folds: int = 3
-    stretches: int = (
-        24  # of time at most, each of at least `stretch` horizons, since pairs should stay within one
-    )
-    stretch: float = 8.0
-    most_rows: int = 100_000
-    reach: float = 8.0  # horizons on each side of a row, within which rows share a level
-    least_reach: int = 48  # rows
+    stretches: int = 24  # of time at most, each of at least the `reach`, since pairs should stay within one
+    reach: float = 8.0  # horizons on each side of a row, or the longest span, within which rows share a level
     batch: tuple[int, ...] = (64, 8)  # groups, and rows in each
     rate: float = 0.01
-    weight_decay: float = 0.1
-    averaged_share: float = 5.0  # the weights are averaged over about the last fifth of the steps
     steps: tuple[int, ...] = (25, 50, 100, 200, 400, 800)  # among which the held-out rows choose
     few_cycles: float = 8.0  # of a season, whose phase then nearly tells the date
     largest_input: float = 6.0  # a rare flag is many standard deviations

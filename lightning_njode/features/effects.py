@@ -87,6 +87,9 @@ class Effects(nn.Module):
     """
 
     strengths: Tensor  # [LINKS, D], all zero unless held-out rows have shown an effect
+    optimism: (
+        Tensor  # [D], held-out errors over in-sample ones. A history that was learnt looks so much calmer
+    )
     cuts: Tensor  # the times between stretches, which the folds take in turn. NaN means folds of series
     scales: Tensor  # [inputs], zero for one that is not used
     ranges: Tensor  # [2, inputs], after scaling
@@ -103,6 +106,7 @@ class Effects(nn.Module):
         for name, shape in zip(Weights._fields, shapes, strict=True):
             self.register_buffer(name, torch.zeros(count, *shape))
         self.register_buffer("strengths", torch.zeros(LINKS, channels))
+        self.register_buffer("optimism", torch.ones(channels))
         self.register_buffer("cuts", torch.zeros(config.stretches - 1, dtype=torch.float64))
         self.register_buffer("scales", torch.zeros(inputs))
         self.register_buffer("ranges", torch.zeros(2, inputs))

@@ -20,7 +20,7 @@ def calibrated(happened, neural, ridge, scale, trees=None, **facts):
     spread = scale.log()[..., None].expand(-1, -1, 2), scale[..., None] * torch.tensor(SCORES)
     predictions = Predictions(changes, *spread, zero, zero + 100, zero, zero + 1)
     held_out = HeldOutTargets(happened, mask, zero + 1, COUNT, None, COUNT)._replace(**facts)
-    prior = Prior({"networks": 0.5, "ridge": 0.5}, "networks", "ridge", {"forest": 0.35})
+    prior = Prior({"networks": 0.5, "ridge": 0.5}, "networks", {"forest": 0.35})
     calibration = Calibration(NAMES, 1, True, CalibrationConfig(), WeightConfig())
     return calibration, predictions, calibration.fit(predictions, held_out, prior)
 
@@ -66,13 +66,3 @@ def test_the_trees_get_the_share_that_is_best_or_none():
     given = signal + missed, signal, signal, torch.ones_like(signal)
     fitted = (calibrated(*given, signal + missed + size * error)[0] for size in (0.5, 1, 1.5, 2.5))
     assert [own.weight_of("forest").item() for own in fitted] == pytest.approx([0.8, 0.5, 0.31, 0], abs=0.02)
-
-
-def test_a_large_tables_score_falls_while_its_networks_catch_up():
-    signal, noise, error = draws(3)
-
-    def score(size):
-        given = signal + noise, signal + size * error, signal, torch.ones_like(signal)
-        return calibrated(*given, values=10**6, relative=True)[2]
-
-    assert score(0.4) < score(0.5) - 0.005

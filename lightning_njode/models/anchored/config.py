@@ -99,10 +99,7 @@ class InputConfig:
 
     reliability: bool = True  # whether the networks are told how the simple forecasts have been doing
     largest_simple_error: float = 20.0  # units, beyond which its size does not matter
-    withheld_if_small: tuple[str, ...] = (
-        "seasonal difference",
-        "relative error",
-    )  # too noisy for the networks
+    withheld_if_small: tuple[str, ...] = ("seasonal difference", "relative error")  # too noisy for networks
     recurrent_rows: int = 6  # that a recurrent network jumps at
     least_scale: float = 0.3  # so that an input that hardly varies in training is not blown up
     least_variance: float = 0.03  # likewise for a direction among the terms
@@ -172,15 +169,9 @@ class RidgeConfig:
     temperature: float = 0.02  # one whose held-out error is this much larger counts 1 / e as much
     freedom_cost: float = 2.0  # for each effective parameter, as in Akaike's criterion
 
-    # The standard deviation of each group's coefficients, beside 1 for the channel's own terms.
-    phase_change_prior: float = 0.5
-    phase_prior: float = 0.25
-    neighbour_prior: float = 0.3
-    growth_prior: float = 0.6
-    volatility_prior: float = 0.2
-    context_prior: float = 0.3
-    level_prior: float = 0.3  # It is 1 among comparable series, whose levels mean the same
-    age_prior: float = 0.3
+    # The standard deviation of the coefficients, beside 1 for the channel's own terms.
+    change_prior: float = 0.55  # of growth, and of the change in the seasons' phases
+    other_prior: float = 0.3
 
     # Limits on the regressors, so that no pair has much leverage.
     neighbour_limit: float = 3.0
@@ -249,15 +240,13 @@ class FeedbackConfig:
 
     rows: int = 16  # whose one-step errors a series carries. Zero turns feedback off
     largest_z: float = 3.75  # so that one spike is no evidence
-    usual_z: float = 0.9  # the mean size of such a limited z, where forecasts are calibrated
     clear_bias: float = 3.7  # the t at which the correction has half its gain
     gain: float = 1.5  # above 1, since the limit understates a large bias
-    lead_power: float = 0.7  # a bias grows with the lead as this power of the spread
-    handicap: float = 5.5  # the log odds against a simple forecast, while it and the model err as expected
-    surprise_power: float = 3.8  # in those odds, of the model's errors over those that it expected
-    error_power: float = 3.4  # likewise of its errors over the simple forecast's
-    expected_power: float = 2.0  # and of the same ratio as it was expected, inverted
-    widening_power: float = 0.25  # of the errors' size, by which the interval grows
+    lead_power: float = 0.8  # a bias grows with the lead as this power of the spread
+    handicap: float = 5.0  # the log odds against a simple forecast, while it and the model err as expected
+    surprise_power: float = 5.8  # in those odds, of the model's errors over those that it expected
+    error_power: float = 2.9  # likewise of its errors over the simple forecast's
+    widening_power: float = 0.4  # of the errors' size, by which the interval grows
     narrowing_power: float = 0.1  # less, since the latest rows are often those of training
 
 

@@ -20,7 +20,7 @@ class AnchoredPDNJODE(AnchoredForecaster):
 
     Running summaries of the whole past take the place of a recurrent state. From them a neural ODE, a ridge
     regression, a Kalman filter and a forest each forecast the change, as does any `Component` of your own. Held-out
-    errors weigh them and shape the distribution.
+    errors weigh them and shape the distribution, and each series' latest errors correct the result.
 
     Args:
         step_size: The solver's step, in horizons.

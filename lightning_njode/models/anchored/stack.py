@@ -131,9 +131,12 @@ class Stack(nn.Module):
                 predictions[name] = component.predict(replace(inputs, channels=channels, changes=changes))
         return Request(prepared, inputs, predictions)
 
-    def predictions(self, request: Request) -> Predictions:
+    def predictions(self, request: Request, feedback: Feedback | None = None) -> Predictions:
         prepared, pairs = request.prepared, request.prepared.pairs
-        networks = self.networks.predict(request.inputs)
+        if feedback is None:
+            networks = self.networks.predict(request.inputs)
+        else:
+            networks = self.networks.predict_some_roughly(request.inputs, feedback.one_step)
         said = {self.networks.name: networks} | request.predictions
         explained: Any = sum(own.explained for own in said.values() if own.explained is not None)
         assert networks.log_scales is not None and networks.quantiles is not None
@@ -144,14 +147,14 @@ class Stack(nn.Module):
             naive=pairs.naive,
             naive_error=pairs.naive_error,
             explained=explained,
-            widening=prepared.widening,
+            widening=prepared.widening * self.effects.optimism,
         )
 
     def forecast(self, request: Request, spread: bool, feedback: Feedback | None = None) -> Forecast:
         """[N, 1, D], for all pairs or for those that the `feedback` was asked about."""
         pairs, settings = request.inputs.pairs, request.inputs.settings
         schema = settings.schema
-        change, errors = self.calibration(self.predictions(request))
+        change, errors = self.calibration(self.predictions(request, feedback))
         change = self.damped_trend(pairs, change, settings.horizon, usual_gap(schema), schema)
         change, errors = self.cold_start(pairs, change, errors, schema)
         if feedback is not None:

@@ -1,6 +1,5 @@
 """From the members' held-out errors to the components' weights, and to the shape of the distribution."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
@@ -110,15 +109,11 @@ class Calibration(nn.Module):
             usual = _recurring_part(usual, scales[:, :2].mean(-1), held_out.periods[rows], config)
         usual = _without_chance_bias(usual, scales[:, :2].mean(-1), held_out.values, config)
         self._fit_shape(channel, usual, scales[:, :2], own.quantiles[:, 0] * scales[:, 2:])
-        loss = self._fit_share(channel, own, usual, held_out.values)
+        loss = self._fit_share(channel, own, usual)
 
-        squares = torch.stack([errors, y - changes[prior.learner], y - changes[prior.reference]]).square()
-        of_blend, of_learner, of_reference = (squares @ plain_weights / len(y) + 1e-6).log()
+        squares = torch.stack([errors, y - changes[prior.learner]]).square()
+        of_blend, of_learner = (squares @ plain_weights / len(y) + 1e-6).log()
         score = of_blend.lerp(of_learner, 0.5 / (1 + (held_out.values / config.values_for_blend) ** 2))
-        if held_out.relative:
-            score += (
-                config.lag_weight * (of_learner - of_reference - math.log(self.weighing.clearly_worse)).relu()
-            )
         return (score + (loss + 1e-3).log()) / 2
 
     def _fit_tolerance(self, channel: int, own: Predictions, y: Tensor, weights: Tensor, values: int) -> None:
@@ -145,7 +140,7 @@ class Calibration(nn.Module):
         misses = (errors[:, None] - quantiles) / scales.mean(-1, keepdim=True)
         self.corrections[channel] = trust * _quantiles(misses, levels).diagonal()
 
-    def _fit_share(self, channel: int, own: Predictions, errors: Tensor, values: int) -> Tensor:
+    def _fit_share(self, channel: int, own: Predictions, errors: Tensor) -> Tensor:
         """Returns the least quantile loss."""
         shares, losses = torch.tensor(self.config.quantile_shares if self.flexible else [0.0]), []
         for share in shares:
@@ -153,9 +148,9 @@ class Calibration(nn.Module):
             losses.append(
                 distributions.quantile_loss(self._tried(own, channel, errors=True)[2], errors).mean()
             )
-        handicapped = torch.stack(losses) * (1 + shares * self.config.quantile_cost / values)
-        self.share[channel] = shares[handicapped.argmin()]
-        return torch.stack(losses).min()
+        least, best = torch.stack(losses).min(0)
+        self.share[channel] = shares[best]
+        return least
 
     def _tried(self, own: Predictions, channel: int, **wanted: bool) -> list[Tensor]:
         """For one channel as it is fitted so far, and without the factors that only widen its errors."""

@@ -26,8 +26,6 @@ class WeightConfig:
         0.3  # of the squared error, since a few stretches of time say little about the next
     )
     few_series: float = 30.0  # held-out ones, which move the weights little however many pairs they have
-    clearly_worse: float = 1.05  # a ratio of squared errors that time cannot explain
-    penalty_decay: float = 16.0  # the power with which the penalty falls once the networks are clearly worse
     few_values: float = 700.0  # which cannot show that the weights add up to over 1
     least_scale: float = 0.05  # of the usual one, so that no pair outweighs all others
 
@@ -55,7 +53,6 @@ class CalibrationConfig:
     skew_share: float = 0.5  # of the networks' skew that is used, since a skew is hard to learn
     errors_to_trust: float = 5.0  # beyond a quantile, at which the sample and the default shape count alike
     quantile_shares: tuple[float, ...] = (0.0, 0.5, 1.0)  # of the networks' own quantiles, that are tried
-    quantile_cost: float = 4.0  # over the number of values: the share by which those must lower the loss
     stretched_share: float = 0.01  # of the common shape in them, which keeps their knots apart
     recurring_periods: int = (
         4  # errors count up to a multiple of what so many reach, so one episode sets no tail
@@ -76,10 +73,3 @@ class CalibrationConfig:
     values_for_blend: float = (
         4000.0  # fewer hide the blend's gain, so the networks' own error stands in for it
     )
-    lag_weight: float = (
-        0.3  # of the networks' lag behind the regression, since the blend hides that they catch up
-    )
-    step_cost: float = (
-        0.25  # for each factor of e in the steps. Few values by time favour a late epoch by chance
-    )
-    values_for_steps: float = 70.0  # at which that cost is halved

@@ -41,5 +41,4 @@ class Prior(NamedTuple):
 
     weights: dict[str, float]  # of those that are weighed together
     learner: str  # the one that gains with each epoch
-    reference: str  # the one that it is compared with
     shares: dict[str, float]  # of the others, each of which is weighed in turn against the blend before it

@@ -17,11 +17,9 @@ def fit_weights(
     config: WeightConfig,
 ) -> dict[str, float]:
     """For the components' `changes` and those that happened, `y`, whose squared errors have `weights`: [N] each."""
+    penalty = config.penalty_by_time
     if held_out.periods is None:
         penalty = 1 / (1 + (held_out.series / config.few_series) ** 2)
-    else:
-        errors = (float((y - changes[name]).square() @ weights) for name in (prior.learner, prior.reference))
-        penalty = _penalty_by_time(*errors, config=config)
     names = list(prior.weights)
     x, start = torch.stack([changes[name] for name in names], 1), y.new_tensor(list(prior.weights.values()))
     shares = _least_squares(x, y, weights, start, penalty + config.prior_pairs / len(y))
@@ -42,14 +40,6 @@ def relative_weights(weights: Tensor, log_scales: Tensor, config: WeightConfig) 
     scales = log_scales.mean(-1).clamp(-LARGEST_LOG_SCALE, LARGEST_LOG_SCALE).exp()
     weights = weights / (scales + config.least_scale * scales.median()) ** 2
     return weights / weights.mean()
-
-
-def _penalty_by_time(of_learner: float, of_reference: float, *, config: WeightConfig) -> float:
-    """From two squared errors. It falls once the learner's is so much the larger that time cannot explain it."""
-    limit = config.clearly_worse * of_reference
-    return config.penalty_by_time * (
-        1.0 if of_learner <= limit else (limit / of_learner) ** config.penalty_decay
-    )
 
 
 def _least_squares(x: Tensor, y: Tensor, weights: Tensor, prior: Tensor, penalty: float) -> Tensor:

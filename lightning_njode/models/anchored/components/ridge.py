@@ -90,22 +90,14 @@ class Ridge(Component):
 
     def _priors(self, comparable: bool) -> Tensor:
         """Where series are `comparable`, their level, their age and the time count."""
-        config, level = self.config, 1.0 if comparable else self.config.level_prior
-        priors = {
-            "terms": 1.0,
-            "constant": 1.0,
-            "phase_change": config.phase_change_prior,
-            "phase": config.phase_prior,
-            "neighbour_terms": config.neighbour_prior,
-            "growth": config.growth_prior,
-            "volatility": config.volatility_prior,
-            "context": config.context_prior,
-            "level": level,
-            "neighbour_levels": config.neighbour_prior * level,
-            "ageing": 1.0 if comparable else 0.0,
-            "age": config.age_prior if comparable else 0.0,
-        }
-        return torch.cat([torch.full((count,), priors[name]) for name, count in self.counts.items()])
+        other = self.config.other_prior
+        priors = {"terms": 1.0, "constant": 1.0, "neighbour_levels": other**2, "ageing": 0.0, "age": 0.0}
+        priors |= dict.fromkeys(("growth", "phase_change"), self.config.change_prior)
+        if comparable:
+            priors |= {"level": 1.0, "neighbour_levels": other, "ageing": 1.0, "age": other}
+        return torch.cat(
+            [torch.full((count,), priors.get(name, other)) for name, count in self.counts.items()]
+        )
 
     def _centres(self, pairs: Pairs, channel: int) -> Tensor:
         """The coefficients [columns, centres] that give the last value, and each other centre that is a term."""

@@ -6,18 +6,19 @@ With z an error over the absolute error `s` that its forecast expected, and mean
     surprise  = mean(|z|) / its usual value
     corrected = change + gain * t^4 / (t^4 + clear^4) * mean(z * s) * (s at this lead / mean(s))^a
     odds      = exp(-handicap) * surprise^b * (the model's mean(|z|) / a simple forecast's)^c
-                * (the simple forecast's likely error / s at this lead)^d
-    width     = surprise^e
+    width     = surprise^d
 
 The odds are those of each simple forecast against the corrected one, and the result is the mean with such weights.
 The errors are those of the forecasts before feedback, so there is no loop that could swing. A row that is missing,
 as in a short series, counts as an ordinary one.
 """
 
+from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.special import ndtri
 from torch import Tensor
 
 from lightning_njode.core import just_before
@@ -68,7 +69,8 @@ class Feedback:
         one_step = just_before(torch.from_numpy(earlier))
         every = torch.cat([wanted, self._checked], 1)
         self.question = torch.cat([times, one_step], 1), torch.cat([origins, one_step], 1), every
-        self.asked = (every.nonzero()[:, 1] < times.shape[1]).nonzero()[:, 0]  # among its pairs
+        self.one_step = every.nonzero()[:, 1] >= times.shape[1]  # which of its pairs are those
+        self.asked = (~self.one_step).nonzero()[:, 0]
 
     @property
     def kept(self) -> dict[str, Any]:
@@ -87,15 +89,14 @@ class Feedback:
         forecasts, spread, sizes = (
             forecasts[asked],
             spread[asked],
-            sizes + config.usual_z * (1 - count[..., None]),
+            sizes + _usual_z(config.largest_z) * (1 - count[..., None]),
         )
 
         t, growth = z * config.rows**0.5, (spread * count / usual_spread).where(count > 0, 1)
         gate = 1 - 1 / (1 + (t / config.clear_bias) ** 4)
-        surprise = sizes[..., :1] / config.usual_z
+        surprise = sizes[..., :1] / _usual_z(config.largest_z)
         odds = config.error_power * (sizes[..., :1] / sizes).log()
         odds[..., 1:] += config.surprise_power * surprise.log() - config.handicap
-        odds[..., 1:] += config.expected_power * (pairs.naive_error[asked] / spread).log()[..., None]
         # The seasonal naive error does not grow within a cycle, as the model's does.
         odds[..., 2] += (
             config.error_power * growth.log() if self.summaries.settings.schema.seasons else -torch.inf
@@ -106,8 +107,7 @@ class Feedback:
 
     def _means(self, pairs: Pairs, forecasts: Tensor, spread: Tensor) -> list[Tensor]:
         """Over the latest rows before each asked pair, [asked, D] each: z, z s, s and 1; and each forecast's |z|."""
-        config, summaries, own = self.config, self.summaries, torch.ones_like(pairs.lead, dtype=torch.bool)
-        own[self.asked] = False
+        config, summaries, own = self.config, self.summaries, self.one_step.nonzero()[:, 0]
         happened = (summaries.batch.values[self._rows] - pairs.last[own]) / pairs.unit[own]
         spread = spread[own, :, None].double()
         z = (happened[..., None] - forecasts[own]) / spread
@@ -133,6 +133,14 @@ class Feedback:
             self.summaries.settings.config.ahead_limit,
         )
         return limit * (pairs.ahead_terms.values[..., places[1]] / limit).sinh() if places else pairs.naive
+
+
+@cache
+def _usual_z(limit: float) -> float:
+    """The mean size of a limited z, for a normal error that is as large as expected."""
+    z = np.abs(ndtri((np.arange(1000) + 0.5) / 1000))
+    z /= z.mean()
+    return float(np.mean(z / np.sqrt(1 + (z / limit) ** 2)))
 
 
 def _passed(marked: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ from lightning_njode.features import (
     orders_of,
     usual_gap,
 )
+from lightning_njode.models.anchored.config import Config
 from lightning_njode.models.anchored.training.pairs import chunks
 from lightning_njode.models.stacking.folds import TEST, TRAINING, everything, is_by_time, parts_of
 
@@ -41,12 +42,13 @@ class _Rows(Tensors):
     times: Tensor
 
 
-def fit_effects(settings: Settings, splits: dict[str, SeriesSet]) -> None:
+def fit_effects(settings: Settings, splits: dict[str, SeriesSet], config: Config) -> None:
     effects = settings.effects
     effects.strengths.zero_()
+    effects.optimism.fill_(1)
     if not effects.sources:
         return
-    rows = _rows(settings, splits)
+    rows = _rows(settings, splits, config.pairs.most_pairs)
     parts = parts_of(splits, rows.ids, rows.times)
     training, tested = parts == TRAINING, parts == TEST
     if not training.any():
@@ -67,7 +69,7 @@ def fit_effects(settings: Settings, splits: dict[str, SeriesSet]) -> None:
         return
     lean = scales * ~_telling_the_date(settings, float(rows.times.max() - rows.times.min()))
     for own in [lean] if lean.equal(scales) else [lean, scales]:
-        trainer.run(own)
+        trainer.run(own, config.networks.averaged_share)
 
 
 def _telling_the_date(settings: Settings, span: float) -> Tensor:
@@ -85,14 +87,14 @@ def _telling_the_date(settings: Settings, span: float) -> Tensor:
 
 def _cuts(times: Tensor, settings: Settings) -> Tensor:
     config = settings.effects.config
-    fitting = int((times.max() - times.min()) / (config.stretch * settings.horizon))
+    fitting = int((times.max() - times.min()) / (config.reach * settings.horizon))
     shares = torch.arange(1, config.stretches).to(times) / min(max(fitting, config.folds), config.stretches)
     return times.quantile(shares.clamp(max=1)).where(shares < 1, math.inf)
 
 
-def _rows(settings: Settings, splits: dict[str, SeriesSet]) -> _Rows:
+def _rows(settings: Settings, splits: dict[str, SeriesSet], most_rows: int) -> _Rows:
     schema, config, parts = settings.schema, settings.effects.config, []
-    for batch in chunks(everything(splits), torch.Generator().manual_seed(0), config.most_rows):
+    for batch in chunks(everything(splits), torch.Generator().manual_seed(0), most_rows):
         batch = schema.scale(batch, torch.float64)
         mask = batch.mask & schema.per_channel("fed", batch.mask)
         measured, times = mask.any(-1), just_before(batch.times)
@@ -132,7 +134,8 @@ class _Trainer:
         self.step_scale, self.learns, self.held_out = settings.step_scale, learns, held_out
         self.generator, self._best = torch.Generator().manual_seed(0), math.inf
         self.reach = max(
-            self.config.least_reach, int(self.config.reach * settings.horizon / usual_gap(settings.schema))
+            int(max(self.config.spans)),
+            int(self.config.reach * settings.horizon / usual_gap(settings.schema)),
         )
         _, series, lengths = rows.ids.unique_consecutive(return_inverse=True, return_counts=True)
         self.starts, self.ends = (lengths.cumsum(0) - lengths)[series], lengths.cumsum(0)[series]
@@ -165,12 +168,12 @@ class _Trainer:
         own = among.gather(1, places.flatten(1)).view_as(places)
         return places, self.rows.mask[places] & own[..., None]
 
-    def run(self, scales: Tensor) -> None:
+    def run(self, scales: Tensor, averaged_share: float) -> None:
         """Train on the inputs with these `scales`, and keep the networks whenever they are the best so far."""
         config, x, weights = self.config, self.rows.x * scales, self._start()
         ranges = torch.stack(x[self.learns[:-1].any(0)].aminmax(dim=0))
         averaged, previous = Weights(*(own.detach().clone() for own in weights)), math.inf
-        optimizer = torch.optim.AdamW(weights, config.rate, weight_decay=config.weight_decay, fused=True)
+        optimizer = torch.optim.AdamW(weights, config.rate, fused=True)
         for first, last in pairwise((0, *config.steps)):
             groups = self._groups(self.learns, (last - first) * config.batch[0])
             batches = zip(*(own.split(config.batch[0], 1) for own in groups), strict=True)
@@ -180,12 +183,16 @@ class _Trainer:
                     self._loss(weights, x, places, mask).backward()
                 optimizer.step()
                 for mean, own in zip(averaged, weights, strict=True):
-                    mean.lerp_(own, config.averaged_share / (step + config.averaged_share))
-            least, choice = self._errors(averaged, x, ranges).flatten(0, 1).min(0)
+                    mean.lerp_(own, averaged_share / (step + averaged_share))
+            by_fold = Weights(*(own[:-1] for own in averaged))
+            least, choice = self._errors(by_fold, x, ranges).min(0)
             score = float((least + 1e-9).log().mean())
             if score < self._best:
                 self._best = score
-                self._keep(averaged, choice, scales=scales, ranges=ranges)
+                learnt = self._errors(Weights(*(own.roll(1, 0) for own in by_fold)), x, ranges)
+                optimism = (least / learnt.gather(0, choice[None])[0]).nan_to_num(1, 1).clamp(1, 2)
+                optimism = optimism.where(choice % len(_STRENGTHS) > 0, 1)
+                self._keep(averaged, choice, scales=scales, ranges=ranges, optimism=optimism)
             if score > previous:
                 return
             previous = score
@@ -206,9 +213,9 @@ class _Trainer:
         said = _centred(weights(x, x).view_as(wanted), mask)
         return nn.functional.smooth_l1_loss(said, wanted, beta=0.5)
 
-    def _errors(self, weights: Weights, x: Tensor, ranges: Tensor) -> Tensor:
-        """Of the held-out rows, as a forecast would have them: in the data's unit, over the step at their level."""
-        by_fold, (places, mask) = Weights(*(own[:-1] for own in weights)), self.checked
+    def _errors(self, by_fold: Weights, x: Tensor, ranges: Tensor) -> Tensor:
+        """[LINKS * strengths, D], of each fold's rows: in the data's unit, over the step at their level."""
+        places, mask = self.checked
         given, usual = (
             (own * self.sizes).view(*places.shape, LINKS, -1).unbind(-2)
             for own in self.effects.outputs(by_fold, x[places.flatten(1)], ranges)
@@ -227,7 +234,7 @@ class _Trainer:
                 errors.append(((amounts - said).abs() / unit).where(mask, 0).mean((0, 1, 2)))
         by_link = torch.stack(errors).view(LINKS, len(_STRENGTHS), -1)
         by_link[1, :, ~self.step_scale.non_negative] = math.inf
-        return by_link
+        return by_link.flatten(0, 1)
 
     def _keep(self, weights: Weights, choice: Tensor, **buffers: Tensor) -> None:
         """`choice` [D] is of a link and a strength."""

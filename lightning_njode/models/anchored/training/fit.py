@@ -50,7 +50,7 @@ def start_fit(
         stack.step_scale.fit(splits["train"], settings.schema)
     if by_time and len(stack.late_covariates.late):
         fit_late_covariates(settings, splits, holding_out, config)
-    fit_effects(settings, splits)
+    fit_effects(settings, splits, config)
     tested_after = float(splits["test"].static["scored_after"].min()) if by_time else math.inf
     settings = replace(settings, tested_after=tested_after)
     found = collect(data, settings, config.pairs)

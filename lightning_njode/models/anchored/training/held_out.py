@@ -38,7 +38,7 @@ class HeldOut:
         )
         weights = modes.prior_weights(self.targets.values, config.modes)
         shares = {name: own.expected_share for name, own in stack.by_name.items() if name not in weights}
-        self.prior = Prior(weights, learner="networks", reference="ridge", shares=shares)
+        self.prior = Prior(weights, learner="networks", shares=shares)
 
     @torch.no_grad()
     def calibrate(self, stack: Stack) -> Tensor:
@@ -50,8 +50,4 @@ class HeldOut:
                 replace(predictions, widening=torch.ones_like(predictions.widening))
             )
             stack.distribution.fit(self.pairs, change, errors, targets.change, targets.mask, self.schema)
-        if targets.periods is None:
-            return score
-        config = stack.config.calibration
-        cost = config.step_cost / (1 + (targets.values / config.values_for_steps) ** 4)
-        return score + (cost * stack.networks.updates.cpu().clamp(min=1).log()).round(decimals=3)
+        return score

@@ -17,7 +17,7 @@ from lightning_njode.models.anchored.components.neural.loss import PairBatch, me
 from lightning_njode.models.anchored.components.neural.members import mean_of_members
 from lightning_njode.models.anchored.components.neural.network import Member, Network
 from lightning_njode.models.anchored.config import NetworkConfig
-from lightning_njode.models.anchored.inputs.standardiser import PAIRS_AT_ONCE
+from lightning_njode.models.anchored.inputs.standardiser import PAIRS_AT_ONCE, NetworkInputs
 from lightning_njode.models.base import inventory_of
 
 
@@ -36,17 +36,30 @@ class Networks(Component):
         self.register_buffer("updates", torch.tensor(0))
 
     def predict(self, inputs: ComponentInputs) -> Prediction:
+        return self._mean(inputs.features, inputs.members)
+
+    def predict_some_roughly(self, inputs: ComponentInputs, rough: Tensor) -> Prediction:
+        """One member alone answers the `rough` [N] pairs, in a fraction of the time."""
+        groups = ((~rough).nonzero()[:, 0], inputs.members), (rough.nonzero()[:, 0], inputs.members[-1:])
+        parts = [self._mean(inputs.features[rows], members) for rows, members in groups if len(rows)]
+        order = torch.cat([rows for rows, _ in groups]).argsort()
+        return Prediction(
+            *(None if own[0] is None else torch.cat(own)[order] for own in zip(*parts, strict=True))
+        )
+
+    def _mean(self, given: NetworkInputs, members: list[int]) -> Prediction:
         if self.averaged.training:
             self.averaged.eval()
-        averaged, features, parts = list(self.averaged), self._on_device(inputs.features), []
+        averaged, features, parts = list(self.averaged), self._on_device(given), []
+        count = len(given.base)
         with torch.autocast(self.updates.device.type, enabled=False):
-            for first in range(0, len(inputs) or 1, PAIRS_AT_ONCE):
-                part = features if len(inputs) <= PAIRS_AT_ONCE else features[first : first + PAIRS_AT_ONCE]
-                parts.append(mean_of_members([averaged[member] for member in inputs.members], part))
+            for first in range(0, count or 1, PAIRS_AT_ONCE):
+                part = features if count <= PAIRS_AT_ONCE else features[first : first + PAIRS_AT_ONCE]
+                parts.append(mean_of_members([averaged[member] for member in members], part))
         change, log_scales, quantiles = (
             torch.cat(own).to("cpu", torch.float32) for own in zip(*parts, strict=True)
         )
-        usual = inputs.features.usual_errors
+        usual = given.usual_errors
         return Prediction(
             change * usual, None, log_scales + usual.log()[..., None], quantiles * usual[..., None]
         )

@@ -1,0 +1,1 @@
+"""Tables with covariates that are known in advance, beside Chronos-2."""
