@@ -151,6 +151,4 @@ class EffectConfig:
     largest_input: float = 6.0  # a rare flag is many standard deviations
     offset: float = 0.02  # of a series' mean, which is added before the logarithm, for the sake of zeros
     largest_log_factor: float = 6.0
-    least_factor: float = (
-        0.15  # below which a value says too little of the level, and errors shrink no further
-    )
+    small_factor: float = 0.15  # below which a zero is expected, and errors shrink no further

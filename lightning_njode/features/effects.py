@@ -129,9 +129,10 @@ class Effects(nn.Module):
                 given, usual = self.outputs(weights, x[rows] * self.scales, self.ranges)
                 effects[rows] = (given - usual)[0].unflatten(-1, (LINKS, -1))
         addend, log_factor = (effects * self.strengths).unbind(1)
-        factor, offset = log_factor.clamp(max=self.config.largest_log_factor).exp(), self.config.offset
-        # It was learnt as a factor on the value plus the offset. Without that it reaches zero, as when a shop is shut.
-        return (factor + offset * (factor - 1)).clamp(min=0), addend
+        offset, largest = self.config.offset, self.config.largest_log_factor
+        factor = log_factor.clamp(max=largest).exp()
+        # It was learnt as a factor on the value plus the offset. Without that it nears zero, as when a shop is shut.
+        return (factor + offset * (factor - 1)).clamp(min=math.exp(-largest)), addend
 
     def outputs(self, weights: Weights, x: Tensor, ranges: Tensor) -> tuple[Tensor, Tensor]:
         """For the scaled inputs `x` [..., inputs], and for the same with the usual covariates."""

@@ -65,10 +65,11 @@ class Summaries:
         planned, factor, addend = self._without_late(every_covariate, batch.times)
         if self._effect_inputs is not None:
             own_factor, own_addend = self._effects(times, measured, self.covariates.context_before(measured))
-            least = self.settings.effects.config.least_factor
+            # A zero that was expected, as on a day when a shop is shut, says nothing of the level.
+            zero = x[measured] <= model_zero(self.settings.schema, x) + 1e-9
             self.fed = rows["fed"] = self.fed.clone()
-            self.fed[measured] &= own_factor >= least
-            factor[measured] *= own_factor.clamp(min=least)
+            self.fed[measured] &= ~(zero & (own_factor < self.settings.effects.config.small_factor))
+            factor[measured] *= own_factor
             addend[measured] += own_addend
         x = x - addend
         x = x + (x - model_zero(self.settings.schema, x)) * (1 / factor - 1)
@@ -111,12 +112,11 @@ class Summaries:
             unit = factor * pairs.unit
             if self._effect_inputs is not None:
                 own_factor, own_addend = self._effects(times, wanted, context)
-                unit = unit * own_factor.clamp(min=settings.effects.config.least_factor)
+                unit = unit * own_factor.clamp(min=settings.effects.config.small_factor)
                 factor, addend = factor * own_factor, addend + own_addend
                 # The kernel has only seen the adjusted values, which an addend can take below zero.
-                pairs = replace(
-                    pairs, non_negative=settings.step_scale.non_negative & (self._negatives[at] == 0)
-                )
+                never_negative = settings.step_scale.non_negative & (self._negatives[at] == 0)
+                pairs = replace(pairs, non_negative=never_negative)
             size = pairs.last - model_zero(settings.schema, pairs.last)
             pairs = replace(pairs, last=pairs.last + addend + size * (factor - 1), unit=unit)
         if self.covariates.acts:
@@ -151,8 +151,7 @@ def covariates_of(running: Running, settings: Settings, batch: Batch) -> Covaria
     """Its reservoirs drain from faster than the rows resolve to slower than a forecast reaches."""
     gap = usual_gap(settings.schema)
     scales = gap / 2, max(4 * settings.horizon, 30 * gap)
-    if (
-        beside := holiday_counts(settings.schema)[1]
-    ) and batch.known is not None:  # only `Effects` sees those
+    _, beside = holiday_counts(settings.schema)
+    if beside and batch.known is not None:  # only `Effects` sees those days
         batch = replace(batch, known=batch.known[..., :-beside])
     return Covariates(running, batch, scales, settings.schema.special_days)

@@ -91,3 +91,13 @@ def test_only_the_last_network_learns_from_the_test_set(tmp_path):
         first.linear[:-1], second.linear[:-1]
     )
     assert not torch.equal(first.linear[-1], second.linear[-1])
+
+
+def test_a_series_is_still_followed_where_the_factor_is_wrongly_small(tmp_path):
+    """For its last 60 rows, each series sells a half of its usual amount on days that used to sell nothing."""
+    table = table_of(shut).assign(x=lambda rows: 1.0 * (rows["x"] >= 0.6))
+    model, late = fitted(table, tmp_path), table["t"] >= ROWS - 60
+    table.loc[late, "x"], table.loc[late, "truth"] = 1.0, SIZES[table["id"][late]] / 2
+    table.loc[late, "y"] = table["truth"] * np.random.default_rng(1).normal(1, 0.03, len(table))
+    rows = forecasts(model, table)
+    np.testing.assert_allclose(rows["mean"], rows["truth"], rtol=0.3)

@@ -52,13 +52,13 @@ class Feedback:
     ) -> None:
         self.config, self.summaries, self._running = config, summaries, Running(memory)
         row_times, measured = summaries.batch.times.numpy(), summaries.fed.any(-1).numpy()
-        slots = torch.searchsorted(
-            summaries.batch.times.contiguous(), origins.contiguous(), right=True
-        ).numpy()
-        ends = np.append(slots * wanted.numpy(), np.full((len(slots), int(to_the_end)), measured.shape[1]), 1)
+        slots = torch.searchsorted(summaries.batch.times.contiguous(), origins.contiguous(), right=True)
+        ends = np.append(
+            (slots * wanted).numpy(), np.full((len(slots), int(to_the_end)), measured.shape[1]), 1
+        )
         needed = _within(measured, ends, config.rows)
         passed = _passed(needed)
-        self._ends = wanted.nonzero()[:, 0], torch.from_numpy(np.take_along_axis(passed, slots, 1))[wanted]
+        self._ends = wanted.nonzero()[:, 0], torch.from_numpy(passed).gather(1, slots)[wanted]
 
         series, rows = needed.nonzero()
         checked = np.zeros((len(needed), passed[:, -1].max(initial=0)), bool)
@@ -86,21 +86,18 @@ class Feedback:
         spread = (errors.abs() @ _MASSES) * pairs.lead.clamp(min=1).sqrt()[:, None] + 1e-9
         forecasts = torch.stack([change, pairs.naive, self._seasonal_naive(pairs)], -1)
         z, bias, usual_spread, count, sizes = self._means(pairs, forecasts, spread)
-        forecasts, spread, sizes = (
-            forecasts[asked],
-            spread[asked],
-            sizes + _usual_z(config.largest_z) * (1 - count[..., None]),
-        )
+        forecasts, spread, usual = forecasts[asked], spread[asked], _usual_z(config.largest_z)
+        sizes = sizes + usual * (1 - count[..., None])
 
         t, growth = z * config.rows**0.5, (spread * count / usual_spread).where(count > 0, 1)
         gate = 1 - 1 / (1 + (t / config.clear_bias) ** 4)
-        surprise = sizes[..., :1] / _usual_z(config.largest_z)
+        surprise = sizes[..., :1] / usual
         odds = config.error_power * (sizes[..., :1] / sizes).log()
         odds[..., 1:] += config.surprise_power * surprise.log() - config.handicap
-        # The seasonal naive error does not grow within a cycle, as the model's does.
-        odds[..., 2] += (
-            config.error_power * growth.log() if self.summaries.settings.schema.seasons else -torch.inf
-        )
+        if self.summaries.settings.schema.seasons:
+            odds[..., 2] += config.error_power * growth.log()  # its error does not grow within a cycle
+        else:
+            odds[..., 2] = -torch.inf
         forecasts[..., 0] += config.gain * gate * bias * growth**config.lead_power
         width = surprise ** torch.where(surprise > 1, config.widening_power, config.narrowing_power)
         return (odds.softmax(-1) * forecasts).sum(-1), errors[asked] * width
@@ -128,10 +125,8 @@ class Feedback:
 
     def _seasonal_naive(self, pairs: Pairs) -> Tensor:
         """The shortest season's, without the terms' compression."""
-        places, limit = (
-            pairs.ahead_terms.positions("seasonal simple"),
-            self.summaries.settings.config.ahead_limit,
-        )
+        places = pairs.ahead_terms.positions("seasonal simple")  # each season's mean comes first
+        limit = self.summaries.settings.config.ahead_limit
         return limit * (pairs.ahead_terms.values[..., places[1]] / limit).sinh() if places else pairs.naive
 
 

@@ -157,13 +157,9 @@ class _Trainer:
         # Later rows are drawn more often, since effects change.
         draws = torch.rand(len(among), count, generator=self.generator, dtype=torch.float64) ** 0.7
         middles = torch.searchsorted(totals, (draws * totals[:, -1:]).long(), right=True)[..., None]
-        low, high = (
-            self.starts[middles].maximum(middles - self.reach),
-            self.ends[middles].minimum(middles + self.reach),
-        )
-        shares = torch.rand(
-            len(among), count, self.config.batch[1], generator=self.generator, dtype=torch.float64
-        )
+        low = self.starts[middles].maximum(middles - self.reach)
+        high = self.ends[middles].minimum(middles + self.reach)
+        shares = torch.rand(*draws.shape, self.config.batch[1], generator=self.generator, dtype=torch.float64)
         places = low + (shares * (high - low)).long()
         own = among.gather(1, places.flatten(1)).view_as(places)
         return places, self.rows.mask[places] & own[..., None]
