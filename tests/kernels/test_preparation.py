@@ -26,7 +26,7 @@ def fitted(request):
     )
     seen = pairs[(pairs.ages.origin < pairs.ages.origin.median()) & (pairs.size.amax(1) < 3)]
     own.limits.fit(seen)
-    own.limits.jumps_seen[:] = torch.eye(3, 2)
+    own.limits.settled[:, :3], own.limits.jumps_seen[:] = True, torch.eye(3, 2)
     own.limits.lasting_share.uniform_()
     own.comparable.fill_(comparable)
     own.standardiser.timed.fill_(comparable)
@@ -47,9 +47,9 @@ def tensors_in(group):
 def test_the_kernel_limits_the_same(fitted):
     model, pairs, found = fitted
     limits = model.stack.preparation.limits
-    assert (found.widening > 1).any() and found.lasting_jump.any()
+    assert found.novelty.any() and found.lasting_jump.any()
     assert_close(tensors_in(found.pairs), tensors_in(oracle.limited(limits, pairs)))
-    assert_close(found.widening, oracle.widening(limits, pairs))
+    assert_close((found.novelty, found.widening), oracle.novelty_and_widening(limits, pairs))
 
 
 def test_the_kernel_standardises_the_same(fitted):

@@ -6,10 +6,24 @@ import torch
 
 from lightning_njode.features import soft_clip
 
+LEVELS = 5
+
+
+def between_levels(pairs):
+    levels = pairs.past_terms.values[..., :LEVELS]
+    return levels.diff(prepend=torch.zeros_like(levels[..., :1]))
+
 
 def limited(limits, pairs):
     lasting = limits.lasting_share * pairs.pending / (1 + (pairs.pending / limits.largest_jump) ** 4).sqrt()
-    ahead = pairs.ahead_terms.map(torch.clone)
+    between, past, ahead = (
+        between_levels(pairs),
+        pairs.past_terms.map(torch.clone),
+        pairs.ahead_terms.map(torch.clone),
+    )
+    past.values[..., :LEVELS] -= (
+        between - between.clamp(-limits.between_levels, limits.between_levels)
+    ).cumsum(-1)
     ahead.values[..., ahead.positions("pending", "shift")] *= limits.jumps_seen
     positions = pairs.level, pairs.size.asinh(), pairs.table_step.log()
     level, size, step = (
@@ -18,6 +32,7 @@ def limited(limits, pairs):
     return replace(
         pairs,
         last=pairs.last + pairs.unit * lasting,
+        past_terms=past,
         ahead_terms=ahead,
         level=level,
         size=size.sinh(),
@@ -26,9 +41,11 @@ def limited(limits, pairs):
     )
 
 
-def widening(limits, pairs):
+def novelty_and_widening(limits, pairs):
+    widest = (between_levels(pairs).abs() / limits.between_levels * limits.settled).amax(-1)
     sizes = torch.stack([pairs.pending, pairs.recent_shift], -1)
-    return 1 + ((sizes.abs() - limits.jumps_seen * limits.largest_jump[:, None]) / 4).clamp(0, 1).sum(-1)
+    unknown = ((sizes.abs() - limits.jumps_seen * limits.largest_jump[:, None]) / 4).clamp(0, 1).sum(-1)
+    return (widest.log() - 0.2).clamp(min=0), 1 + unknown
 
 
 def level_term(pairs):

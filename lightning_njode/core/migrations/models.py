@@ -152,8 +152,7 @@ def _renamed(weights: dict[str, Tensor], prefixes: dict[str, str]) -> dict[str, 
 
 def _regrouped(weights: dict[str, Tensor], robust: bool) -> dict[str, Tensor]:
     del weights["stack.time_scales"]
-    for name in ("between_levels", "settled", "ceilings"):  # limits on odd histories, which have gone
-        weights.pop(f"stack.preparation.limits.{name}", None)
+    weights.pop("stack.preparation.limits.ceilings", None)  # on the noise, which feedback has replaced
     weights["training_set"] = (weights.get("training_set", torch.tensor(0)) + 1) * weights.pop("fitted")
     blend, comparable = weights.pop("stack.calibration.blend"), weights["stack.preparation.comparable"]
     for name, weight in zip(("networks", "ridge", "kalman", "forest"), blend.T, strict=False):

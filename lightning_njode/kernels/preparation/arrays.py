@@ -49,6 +49,8 @@ class Fitted(NamedTuple):
 
     lasting_share: Array
     largest_jump: Array
+    between_levels: Array
+    settled: Array
     level_ranges: Array
     context_range: Array
     jumps_seen: Array
@@ -58,7 +60,8 @@ class Fitted(NamedTuple):
 
 
 class Results(NamedTuple):
-    lasting_jump: Array  # [N, D], like the next three
+    lasting_jump: Array  # [N, D], like the next four
+    novelty: Array
     widening: Array
     base: Array
     usual_errors: Array

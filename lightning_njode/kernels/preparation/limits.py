@@ -3,7 +3,7 @@
 import math
 
 from lightning_njode.kernels.preparation.arrays import Fitted, Given, Limited, Record, Results
-from lightning_njode.kernels.scalars import asinh, clamp
+from lightning_njode.kernels.scalars import asinh, clamp, greater
 from lightning_njode.kernels.simd import inlined
 
 _LARGEST_PENDING = 1e6  # units, whose fourth power is still finite
@@ -15,6 +15,13 @@ def limit(own: Limited, given: Given, fitted: Fitted, c: Record, n: int, d: int,
     lasting = fitted.lasting_share[d] * pending / math.sqrt(1 + (pending / fitted.largest_jump[d]) ** 4)
     own.last[n, d] += given.unit[n, d] * lasting
 
+    past, faster, excess, widest = own.past_terms[n, d], 0.0, 0.0, 1.0
+    for i in range(fitted.between_levels.shape[1]):  # the levels are the first terms
+        between, most, faster = past[i] - faster, fitted.between_levels[d, i], past[i]
+        excess += between - clamp(between, -most, most)
+        past[i] -= excess
+        widest = greater(widest, abs(between) / most * fitted.settled[d, i])
+    results.novelty[n, d] = greater(math.log(widest) - c.novelty_margin, 0.0)
     for i in range(2):
         if c.jump_terms[i] >= 0:
             own.ahead_terms[n, d, c.jump_terms[i]] *= fitted.jumps_seen[d, i]

@@ -82,6 +82,11 @@ class InputConfig:
     """The limits on a pair's features, and what the networks are given of them."""
 
     margin: float = 0.25  # of its range, by which a level may leave that range
+    tail: float = 0.001  # of the training pairs, whose averages may lie further apart than the limit
+    least_limit: float = 0.25  # units between two averages
+    settled_spans: float = 2.0  # Until a series is so long, a trend makes an average lag more with every row
+    further_lag: float = 1.5  # so it may lag this much more in a series that has grown longer since training
+    novelty_margin: float = 0.2  # added to a limit's logarithm, so that ordinary histories have no novelty
     large_jump: float = 4.0  # units beyond those of training, which double the spread
     enough_origins: tuple[int, ...] = (
         10,
@@ -240,12 +245,12 @@ class FeedbackConfig:
 
     rows: int = 16  # whose one-step errors a series carries. Zero turns feedback off
     largest_z: float = 3.75  # so that one spike is no evidence
-    clear_bias: float = 3.7  # the t at which the correction has half its gain
-    gain: float = 1.5  # above 1, since the limit understates a large bias
-    lead_power: float = 0.8  # a bias grows with the lead as this power of the spread
-    handicap: float = 5.0  # the log odds against a simple forecast, while it and the model err as expected
-    surprise_power: float = 5.8  # in those odds, of the model's errors over those that it expected
-    error_power: float = 2.9  # likewise of its errors over the simple forecast's
+    clear_bias: float = 4.1  # the t at which the correction has half its gain
+    gain: float = 1.8  # above 1, since the limit understates a large bias
+    lead_power: float = 0.7  # a bias grows with the lead as this power of the spread
+    handicap: float = 4.3  # the log odds against a simple forecast, while it and the model err as expected
+    surprise_power: float = 4.6  # in those odds, of the model's errors over those that it expected
+    error_power: float = 3.2  # likewise of its errors over the simple forecast's
     widening_power: float = 0.4  # of the errors' size, by which the interval grows
     narrowing_power: float = 0.1  # less, since the latest rows are often those of training
 

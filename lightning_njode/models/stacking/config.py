@@ -31,7 +31,9 @@ class WeightConfig:
 
     # Each further component then gets a share beside that blend.
     share_spread: float = 0.12  # the standard deviation of its prior
-    least_share: float = 0.2  # below which it is not worth its time
+    least_gain: float = (
+        0.01  # in the squared error, for which one that was not expected to help is worth its time
+    )
     values_in_one: float = (
         5.0  # in a split by time, since neighbouring times, and series at one time, err alike
     )
@@ -44,6 +46,7 @@ class CalibrationConfig:
     tolerances: tuple[float, ...] = (1.0, 1.5, 2.5, 4.0, 8.0, math.inf)
     tolerance_handicaps: tuple[float, ...] = (0.05, 0.03, 0.01, 0.0, 0.002, 0.01)
     strictness: float = 30.0  # this over the square of the number of values speaks for the smaller tolerances
+    novelty_scale: float = 0.35  # at which a forecast may depart by one error at most
     explained_factor: float = (
         2.0  # on what covariates and a longer season explain, which simple forecasts lack
     )

@@ -65,4 +65,8 @@ def _share_of(
     for _ in range(2):  # The prior has heavy tails: it widens by as much as the evidence has left it.
         pull = noise / (config.share_spread**2 + (share - expected) ** 2)
         share = float((step * errors @ weights + pull * expected) / (step.square() @ weights + pull))
-    return min(share, 1.0) if share > config.least_share else 0.0
+    share = min(share, 1.0)
+    if expected:
+        return share if share > expected / 2 else 0.0
+    gain = 1 - (errors - share * step).square() @ weights / (errors.square() @ weights + 1e-9)
+    return share if share > 0 and gain > config.least_gain else 0.0

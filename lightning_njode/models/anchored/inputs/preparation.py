@@ -21,6 +21,7 @@ class Prepared(NamedTuple):
     pairs: Pairs  # within the limits, and from a last value that includes `lasting_jump`
     inputs: NetworkInputs
     lasting_jump: Tensor  # [N, D], the part of a pending jump that stays, in the unit
+    novelty: Tensor  # [N, D]
     widening: Tensor  # [N, D], a factor on the spread after a jump
     raw_features: Tensor  # [N, features] before they were standardised, if they were asked for
 
@@ -31,12 +32,18 @@ class Preparation(nn.Module):
     def __init__(self, sizes: Sizes, dates: bool, rows: int, head_per_channel: bool, config: Config) -> None:
         super().__init__()
         self.config, self.dates = config.inputs, dates
-        for name in (config.ridge.likeness_term, config.output.trend_term, *config.ridge.shared_terms):
+        levels = [f"level {span}" for span in config.summaries.level_spans]
+        for name in (
+            *levels,
+            config.ridge.likeness_term,
+            config.output.trend_term,
+            *config.ridge.shared_terms,
+        ):
             known = name in sizes.names["past_terms"]
             require(
                 known, f"tuning: the model needs the summary {name!r}. Do not omit it, or change its span."
             )
-        self.limits = Limits(sizes, config.inputs)
+        self.limits = Limits(sizes, config.summaries.level_spans, config.inputs)
         self.standardiser = Standardiser(sizes, rows, head_per_channel, config.inputs)
         self.mean_curve = MeanCurve(sizes.channels, config.inputs)
         self.register_buffer("comparable", torch.tensor(False))
@@ -69,7 +76,7 @@ class Preparation(nn.Module):
         for name in ("past_terms", "ahead_terms"):
             changed[name] = Columns(changed[name], getattr(pairs, name).names)
         pairs = replace(pairs, **changed)
-        lasting, widening, base, usual, features, terms, recent, gaps, unscaled = map(
+        lasting, novelty, widening, base, usual, features, terms, recent, gaps, unscaled = map(
             torch.from_numpy, results
         )
         level, origin, later = features.tensor_split([standardiser.level_size, standardiser.origin_size], 1)
@@ -77,7 +84,7 @@ class Preparation(nn.Module):
         inputs = NetworkInputs(
             level, origin, later, level_term, terms, base, usual, recent, gaps, standardiser.position(pairs)
         )
-        return Prepared(pairs, inputs, lasting, widening, unscaled)
+        return Prepared(pairs, inputs, lasting, novelty, widening, unscaled)
 
     def error_weights(self, pairs: Pairs) -> Tensor:
         """For squared errors in each pair's own unit, [N, D]. Among comparable series, large ones count for more."""

@@ -2,8 +2,8 @@
 
 With z an error over the absolute error `s` that its forecast expected, and means over the latest n rows:
 
-    t         = sqrt(n) * mean(z)
     surprise  = mean(|z|) / its usual value
+    t         = sqrt(n) * mean(z) / min(surprise, 1)
     corrected = change + gain * t^4 / (t^4 + clear^4) * mean(z * s) * (s at this lead / mean(s))^a
     odds      = exp(-handicap) * surprise^b * (the model's mean(|z|) / a simple forecast's)^c
     width     = surprise^d
@@ -26,7 +26,7 @@ from lightning_njode.features import Pairs, Running, Summaries
 from lightning_njode.models.anchored.config import FeedbackConfig
 from lightning_njode.numerics import distributions
 
-_TERMS = 7  # that are kept for each row and channel
+_TERMS = 8  # that are kept for each row and channel
 _EDGES = np.array([0, *np.convolve(distributions.LEVELS, [0.5, 0.5], "valid"), 1])
 _MASSES = torch.tensor(np.diff(_EDGES), dtype=torch.float32, device="cpu")  # that each quantile stands for
 
@@ -80,38 +80,45 @@ class Feedback:
         values = self.summaries.batch.values
         return values.new_full((len(values), self.config.rows, values.shape[-1] * _TERMS), torch.nan)
 
-    def __call__(self, pairs: Pairs, change: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
-        """From the `change` [N, D] and its `errors` [N, D, levels] for all `wanted` pairs, those of the `asked`."""
+    def __call__(
+        self, pairs: Pairs, change: Tensor, errors: Tensor, by_lead: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """From the `change` [N, D] and its `errors` [N, D, levels] for all `wanted` pairs, those of the `asked`.
+
+        `by_lead` [N, D] is the usual error at each pair's lead, whatever its phase and its history.
+        """
         config, asked = self.config, self.asked
         spread = (errors.abs() @ _MASSES) * pairs.lead.clamp(min=1).sqrt()[:, None] + 1e-9
         forecasts = torch.stack([change, pairs.naive, self._seasonal_naive(pairs)], -1)
-        z, bias, usual_spread, count, sizes = self._means(pairs, forecasts, spread)
+        z, bias, usual_spread, at_one_step, count, sizes = self._means(pairs, forecasts, spread, by_lead)
         forecasts, spread, usual = forecasts[asked], spread[asked], _usual_z(config.largest_z)
         sizes = sizes + usual * (1 - count[..., None])
 
-        t, growth = z * config.rows**0.5, (spread * count / usual_spread).where(count > 0, 1)
+        surprise, growth = sizes[..., :1] / usual, (spread * count / usual_spread).where(count > 0, 1)
+        t = z * config.rows**0.5 / surprise[..., 0].clamp(max=1)
         gate = 1 - 1 / (1 + (t / config.clear_bias) ** 4)
-        surprise = sizes[..., :1] / usual
         odds = config.error_power * (sizes[..., :1] / sizes).log()
         odds[..., 1:] += config.surprise_power * surprise.log() - config.handicap
         if self.summaries.settings.schema.seasons:
-            odds[..., 2] += config.error_power * growth.log()  # its error does not grow within a cycle
+            # The seasonal naive forecast's error does not grow within a cycle, as the model's does.
+            odds[..., 2] += (
+                config.error_power * (by_lead[asked] * count / at_one_step).where(count > 0, 1).log()
+            )
         else:
             odds[..., 2] = -torch.inf
         forecasts[..., 0] += config.gain * gate * bias * growth**config.lead_power
         width = surprise ** torch.where(surprise > 1, config.widening_power, config.narrowing_power)
         return (odds.softmax(-1) * forecasts).sum(-1), errors[asked] * width
 
-    def _means(self, pairs: Pairs, forecasts: Tensor, spread: Tensor) -> list[Tensor]:
-        """Over the latest rows before each asked pair, [asked, D] each: z, z s, s and 1; and each forecast's |z|."""
+    def _means(self, pairs: Pairs, forecasts: Tensor, spread: Tensor, by_lead: Tensor) -> list[Tensor]:
+        """Over the latest rows before each asked pair, [asked, D] each: z, z s, s, `by_lead` and 1; and each |z|."""
         config, summaries, own = self.config, self.summaries, self.one_step.nonzero()[:, 0]
         happened = (summaries.batch.values[self._rows] - pairs.last[own]) / pairs.unit[own]
         spread = spread[own, :, None].double()
         z = (happened[..., None] - forecasts[own]) / spread
         z = z / (1 + (z / config.largest_z) ** 2).sqrt()
-        terms = torch.cat(
-            [z[..., :1], z[..., :1] * spread, spread, torch.ones_like(spread), z.abs() + 1e-3], -1
-        )
+        scales = spread, by_lead[own, :, None], torch.ones_like(spread)
+        terms = torch.cat([z[..., :1], z[..., :1] * spread, *scales, z.abs() + 1e-3], -1)
         counted = summaries.fed[self._rows] & (pairs.count[own] > 0)
 
         by_row = terms.new_zeros(*self._checked.shape, terms.shape[1] * terms.shape[2])
@@ -121,7 +128,7 @@ class Feedback:
         series, starts = self._ends
         means = (totals[series, starts + config.rows] - totals[series, starts]) / config.rows
         means = means.view(-1, *terms.shape[1:]).float()
-        return [*means[..., :4].unbind(-1), means[..., 4:]]
+        return [*means[..., :5].unbind(-1), means[..., 5:]]
 
     def _seasonal_naive(self, pairs: Pairs) -> Tensor:
         """The shortest season's, without the terms' compression."""
