@@ -34,7 +34,6 @@ class Job(NamedTuple):
     naive: Array
     naive_error: Array
     explained: Array
-    novelty: Array
     widening: Array
     # The results.
     change: Array  # [N, D]
@@ -66,8 +65,7 @@ def _change(job: Job, c: Any, n: int, d: int) -> float:
     blended = 0.0
     for i in range(job.weights.shape[1]):
         blended += job.weights[d, i] * job.changes[n, d, i]
-    strictness = 1 / job.tolerance[d] + (job.novelty[n, d] / c.novelty_scale) ** 2
-    bound = job.naive_error[n, d] / strictness + c.explained_factor * job.explained[n, d]
+    bound = job.tolerance[d] * job.naive_error[n, d] + c.explained_factor * job.explained[n, d]
     departure = blended - job.naive[n, d]
     return job.naive[n, d] + departure / math.sqrt(1 + (departure / bound) ** 4)
 

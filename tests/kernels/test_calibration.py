@@ -28,7 +28,6 @@ def test_the_kernel_calibrates_the_same(flexible):
         naive=torch.randn(shape),
         naive_error=torch.randn(shape).exp(),
         explained=torch.randn(shape).relu(),
-        novelty=torch.randn(shape).relu(),
         widening=1 + torch.rand(shape),
     )
     assert_close(fitted(predictions), calibrated(fitted, predictions), rtol=1e-4, atol=1e-4)

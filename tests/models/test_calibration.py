@@ -18,7 +18,7 @@ def calibrated(happened, neural, ridge, scale, trees=None, **facts):
     zero, mask = torch.zeros_like(scale), torch.ones_like(scale, dtype=torch.bool)
     changes = Columns(torch.stack([neural, ridge, zero if trees is None else trees], -1), NAMES)
     spread = scale.log()[..., None].expand(-1, -1, 2), scale[..., None] * torch.tensor(SCORES)
-    predictions = Predictions(changes, *spread, zero, zero + 100, zero, zero, zero + 1)
+    predictions = Predictions(changes, *spread, zero, zero + 100, zero, zero + 1)
     held_out = HeldOutTargets(happened, mask, zero + 1, COUNT, None, COUNT)._replace(**facts)
     prior = Prior({"networks": 0.5, "ridge": 0.5}, "networks", {"forest": 0.35})
     calibration = Calibration(NAMES, 1, True, CalibrationConfig(), WeightConfig())

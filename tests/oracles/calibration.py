@@ -8,7 +8,7 @@ from lightning_njode.numerics import distributions
 def calibrated(fitted, said):
     weights = torch.stack([fitted.weight_of(name) for name in said.changes.names], 1)
     departure = (said.changes.values * weights).sum(-1) - said.naive
-    bound = said.naive_error / (1 / fitted.tolerance + (said.novelty / 0.35) ** 2) + 2 * said.explained
+    bound = said.naive_error * fitted.tolerance + 2 * said.explained
     change = said.naive + departure / (1 + (departure / bound) ** 4).sqrt()
 
     mean = said.log_scales.mean(-1, keepdim=True)

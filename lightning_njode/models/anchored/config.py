@@ -251,6 +251,7 @@ class FeedbackConfig:
     handicap: float = 4.3  # the log odds against a simple forecast, while it and the model err as expected
     surprise_power: float = 4.6  # in those odds, of the model's errors over those that it expected
     error_power: float = 3.2  # likewise of its errors over the simple forecast's
+    novelty_power: float = 30.0  # and of 1 plus the novelty, which shows before the errors do
     widening_power: float = 0.4  # of the errors' size, by which the interval grows
     narrowing_power: float = 0.1  # less, since the latest rows are often those of training
 

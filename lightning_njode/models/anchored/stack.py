@@ -147,7 +147,6 @@ class Stack(nn.Module):
             naive=pairs.naive,
             naive_error=pairs.naive_error,
             explained=explained,
-            novelty=prepared.novelty,
             widening=prepared.widening * self.effects.optimism,
         )
 
@@ -159,6 +158,6 @@ class Stack(nn.Module):
         change = self.damped_trend(pairs, change, settings.horizon, usual_gap(schema), schema)
         change, errors = self.cold_start(pairs, change, errors, schema)
         if feedback is not None:
-            change, errors = feedback(pairs, change, errors, request.inputs.features.usual_errors)
+            change, errors = feedback(request.prepared, change, errors)
             pairs = pairs[feedback.asked]
         return self.distribution(pairs, change, errors if spread else None, schema)

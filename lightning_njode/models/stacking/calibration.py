@@ -109,7 +109,7 @@ class Calibration(nn.Module):
             usual = _recurring_part(usual, scales[:, :2].mean(-1), held_out.periods[rows], config)
         usual = _without_chance_bias(usual, scales[:, :2].mean(-1), held_out.values, config)
         self._fit_shape(channel, usual, scales[:, :2], own.quantiles[:, 0] * scales[:, 2:])
-        loss = self._fit_share(channel, own, usual)
+        loss = self._fit_share(channel, own, usual, held_out.values)
 
         squares = torch.stack([errors, y - changes[prior.learner]]).square()
         of_blend, of_learner = (squares @ plain_weights / len(y) + 1e-6).log()
@@ -140,7 +140,7 @@ class Calibration(nn.Module):
         misses = (errors[:, None] - quantiles) / scales.mean(-1, keepdim=True)
         self.corrections[channel] = trust * _quantiles(misses, levels).diagonal()
 
-    def _fit_share(self, channel: int, own: Predictions, errors: Tensor) -> Tensor:
+    def _fit_share(self, channel: int, own: Predictions, errors: Tensor, values: int) -> Tensor:
         """Returns the least quantile loss."""
         shares, losses = torch.tensor(self.config.quantile_shares if self.flexible else [0.0]), []
         for share in shares:
@@ -148,9 +148,9 @@ class Calibration(nn.Module):
             losses.append(
                 distributions.quantile_loss(self._tried(own, channel, errors=True)[2], errors).mean()
             )
-        least, best = torch.stack(losses).min(0)
-        self.share[channel] = shares[best]
-        return least
+        handicapped = torch.stack(losses) * (1 + shares * self.config.quantile_cost / values)
+        self.share[channel] = shares[handicapped.argmin()]
+        return torch.stack(losses).min()
 
     def _tried(self, own: Predictions, channel: int, **wanted: bool) -> list[Tensor]:
         """For one channel as it is fitted so far, and without the factors that only widen its errors."""

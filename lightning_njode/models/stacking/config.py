@@ -46,7 +46,6 @@ class CalibrationConfig:
     tolerances: tuple[float, ...] = (1.0, 1.5, 2.5, 4.0, 8.0, math.inf)
     tolerance_handicaps: tuple[float, ...] = (0.05, 0.03, 0.01, 0.0, 0.002, 0.01)
     strictness: float = 30.0  # this over the square of the number of values speaks for the smaller tolerances
-    novelty_scale: float = 0.35  # at which a forecast may depart by one error at most
     explained_factor: float = (
         2.0  # on what covariates and a longer season explain, which simple forecasts lack
     )
@@ -56,6 +55,7 @@ class CalibrationConfig:
     skew_share: float = 0.5  # of the networks' skew that is used, since a skew is hard to learn
     errors_to_trust: float = 5.0  # beyond a quantile, at which the sample and the default shape count alike
     quantile_shares: tuple[float, ...] = (0.0, 0.5, 1.0)  # of the networks' own quantiles, that are tried
+    quantile_cost: float = 4.0  # over the number of values: the share by which those must lower the loss
     stretched_share: float = 0.01  # of the common shape in them, which keeps their knots apart
     recurring_periods: int = (
         4  # errors count up to a multiple of what so many reach, so one episode sets no tail

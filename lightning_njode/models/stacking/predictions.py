@@ -21,7 +21,6 @@ class Predictions(Tensors):
     naive: Tensor  # [N, D], the simple forecast's change
     naive_error: Tensor  # [N, D], like the next three
     explained: Tensor  # the size of departures from it that covariates or a longer season explain
-    novelty: Tensor  # about the logarithm of how far the averages lie further apart than in training, or 0
     widening: Tensor  # a factor for the spread, after a jump
 
 

@@ -21,7 +21,7 @@ class Prepared(NamedTuple):
     pairs: Pairs  # within the limits, and from a last value that includes `lasting_jump`
     inputs: NetworkInputs
     lasting_jump: Tensor  # [N, D], the part of a pending jump that stays, in the unit
-    novelty: Tensor  # [N, D]
+    novelty: Tensor  # [N, D], about the logarithm of how much further apart the averages lie than in training, or 0
     widening: Tensor  # [N, D], a factor on the spread after a jump
     raw_features: Tensor  # [N, features] before they were standardised, if they were asked for
 

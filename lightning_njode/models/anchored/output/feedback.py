@@ -5,8 +5,8 @@ With z an error over the absolute error `s` that its forecast expected, and mean
     surprise  = mean(|z|) / its usual value
     t         = sqrt(n) * mean(z) / min(surprise, 1)
     corrected = change + gain * t^4 / (t^4 + clear^4) * mean(z * s) * (s at this lead / mean(s))^a
-    odds      = exp(-handicap) * surprise^b * (the model's mean(|z|) / a simple forecast's)^c
-    width     = surprise^d
+    odds      = exp(-handicap) * surprise^b * (the model's mean(|z|) / a simple forecast's)^c * (1 + novelty)^d
+    width     = surprise^e
 
 The odds are those of each simple forecast against the corrected one, and the result is the mean with such weights.
 The errors are those of the forecasts before feedback, so there is no loop that could swing. A row that is missing,
@@ -24,6 +24,7 @@ from torch import Tensor
 from lightning_njode.core import just_before
 from lightning_njode.features import Pairs, Running, Summaries
 from lightning_njode.models.anchored.config import FeedbackConfig
+from lightning_njode.models.anchored.inputs.preparation import Prepared
 from lightning_njode.numerics import distributions
 
 _TERMS = 8  # that are kept for each row and channel
@@ -80,13 +81,9 @@ class Feedback:
         values = self.summaries.batch.values
         return values.new_full((len(values), self.config.rows, values.shape[-1] * _TERMS), torch.nan)
 
-    def __call__(
-        self, pairs: Pairs, change: Tensor, errors: Tensor, by_lead: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """From the `change` [N, D] and its `errors` [N, D, levels] for all `wanted` pairs, those of the `asked`.
-
-        `by_lead` [N, D] is the usual error at each pair's lead, whatever its phase and its history.
-        """
+    def __call__(self, prepared: Prepared, change: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
+        """From the `change` [N, D] and its `errors` [N, D, levels] for all `wanted` pairs, those of the `asked`."""
+        pairs, by_lead = prepared.pairs, prepared.inputs.usual_errors  # which depend on the lead alone
         config, asked = self.config, self.asked
         spread = (errors.abs() @ _MASSES) * pairs.lead.clamp(min=1).sqrt()[:, None] + 1e-9
         forecasts = torch.stack([change, pairs.naive, self._seasonal_naive(pairs)], -1)
@@ -99,6 +96,7 @@ class Feedback:
         gate = 1 - 1 / (1 + (t / config.clear_bias) ** 4)
         odds = config.error_power * (sizes[..., :1] / sizes).log()
         odds[..., 1:] += config.surprise_power * surprise.log() - config.handicap
+        odds[..., 1:] += config.novelty_power * prepared.novelty[asked, :, None].log1p()
         if self.summaries.settings.schema.seasons:
             # The seasonal naive forecast's error does not grow within a cycle, as the model's does.
             odds[..., 2] += (
