@@ -76,3 +76,7 @@ class CalibrationConfig:
     values_for_blend: float = (
         4000.0  # fewer hide the blend's gain, so the networks' own error stands in for it
     )
+    step_cost: float = (
+        0.25  # for each factor of e in the steps. Few values by time favour a late epoch by chance
+    )
+    values_for_steps: float = 270.0  # at which that cost is halved

@@ -50,4 +50,8 @@ class HeldOut:
                 replace(predictions, widening=torch.ones_like(predictions.widening))
             )
             stack.distribution.fit(self.pairs, change, errors, targets.change, targets.mask, self.schema)
-        return score
+        if targets.periods is None:
+            return score
+        config = stack.config.calibration
+        cost = config.step_cost / (1 + (targets.values / config.values_for_steps) ** 4)
+        return score + (cost * stack.networks.updates.cpu().clamp(min=1).log()).round(decimals=3)
