@@ -43,9 +43,8 @@ class Networks(Component):
         groups = ((~rough).nonzero()[:, 0], inputs.members), (rough.nonzero()[:, 0], inputs.members[-1:])
         parts = [self._mean(inputs.features[rows], members) for rows, members in groups if len(rows)]
         order = torch.cat([rows for rows, _ in groups]).argsort()
-        return Prediction(
-            *(None if own[0] is None else torch.cat(own)[order] for own in zip(*parts, strict=True))
-        )
+        joined: Any = [None if own[0] is None else torch.cat(own)[order] for own in zip(*parts, strict=True)]
+        return Prediction(*joined)
 
     def _mean(self, given: NetworkInputs, members: list[int]) -> Prediction:
         if self.averaged.training:
