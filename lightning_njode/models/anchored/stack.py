@@ -158,6 +158,8 @@ class Stack(nn.Module):
         change = self.damped_trend(pairs, change, settings.horizon, usual_gap(schema), schema)
         change, errors = self.cold_start(pairs, change, errors, schema)
         if feedback is not None:
-            change, errors = feedback(request.prepared, change, errors)
+            # Comparable series mostly become novel by age, for which there is the damped trend.
+            novelty = request.prepared.novelty * ~self.preparation.comparable
+            change, errors = feedback(request.prepared._replace(novelty=novelty), change, errors)
             pairs = pairs[feedback.asked]
         return self.distribution(pairs, change, errors if spread else None, schema)
