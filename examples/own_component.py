@@ -15,6 +15,7 @@ RATES = (0.05, 0.15, 0.3, 0.5, 0.8)  # of the smoothing, for each usual gap
 class Theta(Component):
     """Exponential smoothing, plus half the slope of the least-squares line, on a series' last `rows`."""
 
+    expected_share = 0.2  # of the forecast, until held-out errors say otherwise
     rates: Tensor  # [members, channels]
 
     def __init__(self, rows: int = 40) -> None:
