@@ -9,8 +9,11 @@ from lightning_njode.callbacks.classification import Classification
 from lightning_njode.callbacks.dependence import Dependence
 from lightning_njode.callbacks.drawing import MOST_CHANNELS as MOST_CHANNELS
 from lightning_njode.callbacks.drawing import MOST_SERIES as MOST_SERIES
+from lightning_njode.callbacks.drawing import add_legend as add_legend
+from lightning_njode.callbacks.drawing import format_time_axis as format_time_axis
 from lightning_njode.callbacks.drawing import last_measured as last_measured
 from lightning_njode.callbacks.drawing import new_figure as new_figure
+from lightning_njode.callbacks.drawing import on_axis as on_axis
 from lightning_njode.callbacks.drawing import plot_forecasts as plot_forecasts
 from lightning_njode.callbacks.drawing import save_figure as save_figure
 from lightning_njode.callbacks.drawing import spanning_times as spanning_times

@@ -76,6 +76,8 @@ def _draw(trainer: Trainer, model: Any, batch: Batch, outputs: Any, name: str) -
         shown = replace(fed.between(_first_shown(fed), batch.times[:, -1]), targets=history.targets)
     ends = [part.times for part in (batch, batch.targets, batch.truth) if part is not None]
     times = spanning_times(shown, torch.cat(ends, 1).amax(1))
+    if model._slow:
+        times = times.maximum(last_measured(history)[:, None])
     with model._held_out():
         curves = model.schema.constrain(model.predict(history.history(), times), history, times)
     publish_figure(trainer, name, plot_forecasts(shown, times, curves, model.schema, label))

@@ -5,6 +5,7 @@ import torch
 from helpers import quick_fit
 
 from examples.make_visits import make_visits
+from lightning_njode.models.pretrained import hub
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -15,6 +16,7 @@ def _isolated(tmp_path_factory):
     os.environ.update(dict.fromkeys(folders, str(home)), WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+    hub.precision = lambda device: torch.float32  # bfloat16 would need looser tolerances
 
 
 @pytest.fixture

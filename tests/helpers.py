@@ -1,6 +1,8 @@
 """Models and batches that several test files use."""
 
+import functools
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -18,6 +20,7 @@ from lightning_njode import (
     Batch,
     DeterministicNSDE,
     GRUODEBayes,
+    InputError,
     LastValue,
     Schema,
     fit,
@@ -28,6 +31,7 @@ from lightning_njode.models import (
     ODERNN,
     AnchoredEnsemble,
     AnchoredPDNJODE,
+    Chronos,
     DirectNJ,
     Inputs,
     LatentODE,
@@ -36,6 +40,7 @@ from lightning_njode.models import (
     Signature,
     SparsePDNJODE,
 )
+from lightning_njode.models.pretrained import hub
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT.parent / "shared" / "data"
@@ -85,10 +90,33 @@ MODELS = {
 }
 
 
+TINY = "amazon/chronos-bolt-tiny"
+PRETRAINED = {
+    "chronos": lambda: Chronos(pretrained=TINY),
+    "best": lambda: AnchoredEnsemble(width=8, members=2, fast=False, pretrained=TINY),
+}
+
+
+@functools.cache
+def _why_not(name):
+    try:
+        hub.revision_of(name)
+    except InputError as error:
+        return str(error)
+
+
+def needs_weights(name=TINY):
+    """Skips where the hub cannot be reached, unless NJODE_REQUIRE_HUB is set, as it is in CI."""
+    if (reason := _why_not(name)) and not os.environ.get("NJODE_REQUIRE_HUB"):
+        pytest.skip(reason)
+
+
 def make_model(name, schema=None):
     """In evaluation mode, and moved off its initial weights, some of which are zero."""
     torch.manual_seed(0)
-    model = MODELS[name]().bind(schema or Schema.plain(3, 1, 1, 2)).eval()
+    if name in PRETRAINED:
+        needs_weights()
+    model = (MODELS | PRETRAINED)[name]().bind(schema or Schema.plain(3, 1, 1, 2)).eval()
     with torch.no_grad():
         for parameter in model.parameters():
             parameter += 0.1 * torch.randn_like(parameter)

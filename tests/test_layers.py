@@ -13,11 +13,12 @@ TIERS = (
     ("kernels", "tables"),
     ("features",),
     ("models", "datamodules", "callbacks"),
-    ("training", "inference"),
+    ("training",),
+    ("inference",),
     ("cli",),
 )
 TIER = {room: tier for tier, rooms in enumerate(TIERS) for room in rooms}
-FRONT = {"__init__.py", "__main__.py", "files.py", "simulator.py"}
+FRONT = {"__init__.py", "__main__.py", "files.py", "mlflow.py", "simulator.py"}
 
 
 def folder_of(room):

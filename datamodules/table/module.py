@@ -40,6 +40,7 @@ from lightning_njode.tables import (
     Table,
     column_name,
     for_training,
+    read_hierarchy,
     read_span,
     read_table,
     time_index_name,
@@ -84,6 +85,8 @@ class TableDataModule(SeriesDataModule):
         repeats: How values that share an id and a time are merged: `mean`, `sum` or `last`. By default they are
             averaged, with a warning.
         holidays: A country or region, such as `US` or `DE-BY`, whose public holidays become known inputs.
+        hierarchy: Totals to forecast too, each as the id columns that it keeps, as in `[[], ["state"]]`. All forecasts
+            then add up.
         label_column: Each series' class, for `table/classify`. It may be empty.
         event_column: The kind of event that ended each series, or 0 if its follow-up ended, for `table/risk`.
         event_time_column: When that was, spelt as the rows' times are.
@@ -138,6 +141,7 @@ class TableDataModule(SeriesDataModule):
         total_per: str | int | float | None = None,
         repeats: Literal["mean", "sum", "last"] | None = None,
         holidays: str | None = None,
+        hierarchy: list[list[str]] | None = None,
         label_column: str | None = None,
         event_column: str | None = None,
         event_time_column: str | None = None,
@@ -211,6 +215,11 @@ class TableDataModule(SeriesDataModule):
             format=Format.of(format),
         )
         check_outcome_options(self.layout, split)
+        self.layout = replace(self.layout, hierarchy=read_hierarchy(hierarchy, self.layout))
+        require(
+            not (self.layout.hierarchy and split == "series"),
+            "A total holds the series that split=series would hold out. Set split to time.",
+        )
 
     def setup(self, stage: str | None = None) -> None:
         require(
@@ -230,8 +239,15 @@ class TableDataModule(SeriesDataModule):
             keys["censored"] = own.censored or trained.censored
             self.layout, self._trained = replace(trained, **keys).with_outcomes_of(own), schema
 
+    def _read(self) -> Table:
+        """Of a large folder that is a sample of the series, unless totals need them all."""
+        source, layout = self.source(), self.layout
+        return read_table(
+            source if layout.hierarchy else for_training(source, layout, bool(self.trainer)), layout
+        )
+
     def load(self) -> tuple[Schema, Splits]:
-        whole = read_table(for_training(self.source(), self.layout, bool(self.trainer)), self.layout)
+        whole = self._read()
         check_meanings(whole.layout)
         warn_if_length_tells(whole)
         self.split, splits = self._split_of(whole), self.divide(whole)
@@ -242,7 +258,7 @@ class TableDataModule(SeriesDataModule):
         screen = None if trained is None else trained.screen
         if trained is None and self.layout.outliers == "auto":
             screen = screen_of(read, splits)
-        table = prepared(read, screen)
+        table = prepared(read, screen).with_totals()
         if self.layout.cumulative_columns or self.layout.angle_columns:
             table = table.with_dials(
                 trained.dials if trained else dials_of(read.layout, self.divide(table)["train"])
@@ -284,6 +300,8 @@ class TableDataModule(SeriesDataModule):
         """Series that share their dates share shocks too, which a split by series would give away."""
         if self.split is not None or table.layout.outcome_columns:
             return self.split or "series"
+        if table.layout.hierarchy:
+            return "time"
         horizon = None if self.horizon is None else read_span("horizon", self.horizon, table.clock)
         data, horizons = table.series, self._horizons_to_split(table)
         if horizons:

@@ -23,7 +23,7 @@ from lightning_njode.core import (
 from lightning_njode.core.outliers import CODE
 from lightning_njode.datamodules.table.meanings import coded_dose, impossible, possible_range
 from lightning_njode.datamodules.table.readings import Dial, Readings, made_continuous
-from lightning_njode.tables import Table
+from lightning_njode.tables import Table, with_totals
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +44,13 @@ class Prepared(Table):
     def with_dials(self, dials: Mapping[int, Dial]) -> "Prepared":
         series, offsets = made_continuous(self.series, dials)
         return replace(self, series=series, readings=replace(self.readings, dials=dials, offsets=offsets))
+
+    def with_totals(self) -> "Prepared":
+        """Those of any hierarchy. They come after the screen, so that no code gets into them."""
+        if not self.layout.hierarchy:
+            return self
+        table = with_totals(self)
+        return replace(table, readings=replace(self.readings, label=table.label_columns))
 
     def outliers(self) -> pd.DataFrame:
         """The id and time columns of each code and doubted value, then `variable`, `value`, `reason` and `row`.

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from lightning_njode.core import Angle, Meter, Schema, SeriesSet, fingerprint, require
 from lightning_njode.datamodules.base import fit_schema
 from lightning_njode.datamodules.table.meanings import bounds_of, with_patterns
@@ -28,7 +30,7 @@ def schema_of(
         known=table.known_names,
         log=[name for name in names if among(name, layout.log_columns)],
         longest_gap=float(table.series.gaps().max()),
-        table=layout.with_outcomes_of(None).to_dict(),
+        table=replace(layout.with_outcomes_of(None), step=_usual_step(train)).to_dict(),
         partial=len(names) > 1 or bool(table.control_names or table.dose_names or table.context_names),
         horizon=None if horizon is None else read_span("horizon", horizon, table.clock),
         seasons=seasons_of(table, train, [read_span("seasons", period, table.clock) for period in periods]),
@@ -57,3 +59,14 @@ def schema_of(
     if schema.outcome is not None:
         return schema
     return replace(schema, special_days=special_days_of(train, schema))
+
+
+def _usual_step(train: SeriesSet) -> float | None:
+    """That of a grid with holes, or else the median gap, to two digits."""
+    if not len(gaps := np.asarray(measured_gaps(train))):
+        return None
+    shortest, median = (float(np.quantile(gaps, share, method="lower")) for share in (0.05, 0.5))
+    steps = gaps / shortest
+    if np.mean(np.abs(steps - steps.round()) < 1e-6) > 0.9 and median < 4 * shortest:
+        return float(f"{shortest:.12g}")
+    return median if median % 1 == 0 else float(f"{median:.2g}")

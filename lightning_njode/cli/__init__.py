@@ -14,9 +14,13 @@ _COMMANDS = {
     "forecast": "forecast from a checkpoint and a table of your own",
     "sample": "draw whole futures from a checkpoint and a table",
     "backtest": "forecast a table from its own past, beside what happened",
+    "explain": "split a forecast, or a probability, into its parts",
+    "anomalies": "raise alarms for spikes, drops and drifts in a table",
+    "report": "write one HTML page on a checkpoint's forecasts of a table",
     "classify": "give the probability of each series' class",
     "risk": "give the probability of each series' event within a horizon",
-    "importance": "rank the variables by how much they move those probabilities",
+    "time_to_event": "give the time that each series has left",
+    "importance": "rank the variables by how much they matter to a model",
     "impute": "fill the gaps of a table, from the rows on both sides",
     "configs": "list the bundled configs",
 }
@@ -26,7 +30,7 @@ def main(arguments: list[str] | None = None) -> None:
     """Run one command. Bad input ends with one message and status 2, and a numerical failure with 1."""
     command, *options = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command in ("-h", "--help"):
-        lines = "\n".join(f"  {name:<12}{purpose}" for name, purpose in _COMMANDS.items())
+        lines = "\n".join(f"  {name:<15}{purpose}" for name, purpose in _COMMANDS.items())
         print(f"usage: njode COMMAND [options]\n\n{lines}\n\nFor options, run: njode COMMAND --help")
     elif command == "--version":
         print(version("lightning-njode"))

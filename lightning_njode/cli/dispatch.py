@@ -6,6 +6,7 @@ from pathlib import Path
 
 from lightning_njode.cli.inference import FUNCTIONS, run_inference
 from lightning_njode.cli.outcomes import QUESTIONS, run_question
+from lightning_njode.cli.report import run_report
 from lightning_njode.core import NumericalError, require, suggestion
 
 
@@ -22,14 +23,16 @@ def dispatch(command: str, options: list[str], known: dict[str, str]) -> None:
             run_inference(command, known[command], options)
         elif command in QUESTIONS:
             run_question(command, known[command], options)
+        elif command == "report":
+            run_report(known[command], options)
         else:
             from lightning_njode.training import run_command  # which a forecast need not wait for
 
             run_command([command, *options])
     except Exception as error:
-        from lightning_njode.training import explain
+        from lightning_njode.training import plain_message
 
-        message = explain(error)
+        message = plain_message(error)
         if message is None:
             raise
         print(f"njode: error: {message}", file=sys.stderr)

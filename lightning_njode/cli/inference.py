@@ -1,4 +1,4 @@
-"""`njode forecast`, `sample`, `backtest` and `impute`."""
+"""`njode forecast`, `sample`, `backtest`, `explain`, `anomalies` and `impute`."""
 
 import argparse
 import re
@@ -7,10 +7,17 @@ from typing import Any
 
 from lightning_njode.cli.table_options import add_table_options, check_out, format_of, import_modules
 from lightning_njode.core import InputError, require, write_csv
-from lightning_njode.inference import backtest, forecast, impute, sample
+from lightning_njode.inference import anomalies, backtest, explain, forecast, impute, sample
 
-_WRITING = ("forecast", "backtest")  # these write as they go, also as Parquet
-FUNCTIONS: dict[str, Any] = {"forecast": forecast, "sample": sample, "backtest": backtest, "impute": impute}
+_WRITING = ("forecast", "backtest", "anomalies")  # these write as they go, also as Parquet
+FUNCTIONS: dict[str, Any] = {
+    "forecast": forecast,
+    "sample": sample,
+    "backtest": backtest,
+    "explain": explain,
+    "anomalies": anomalies,
+    "impute": impute,
+}
 _OPTIONS: dict[str, dict[str, Any]] = {
     "queries": {"help": "a table with the id and time columns"},
     "horizon": {"help": "how far ahead: a number, or for dates like 7d or 3mo"},
@@ -19,8 +26,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "action": "store_true",
         "help": "write the table in its own shape, with its gaps filled and marked",
     },
-    "start": {"help": "the earliest origin, such as the last time in the training table"},
+    "start": {"help": "the first time to go from, such as the last one in the training table"},
     "origins": {"type": int, "default": 50, "help": "the most origins in a series (default: %(default)s)"},
+    "refits": {"type": int, "default": 0, "help": "how often to train again (default: %(default)s)"},
+    "draws": {"type": int, "help": "with --filled, so many tables with values that are drawn at random"},
     "level": {
         "type": float,
         "default": 0.9,
@@ -28,21 +37,25 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     },
     "quantiles": {"nargs": "+", "metavar": "P", "help": "add a column for each, such as 0.1 0.5"},
     "count": {"type": int, "default": 100, "help": "paths for each series (default: %(default)s)"},
-    "seed": {"type": int, "default": 0, "help": "the same seed gives the same paths (default: %(default)s)"},
+    "seed": {"type": int, "default": 0, "help": "the same seed gives the same draws (default: %(default)s)"},
 }
 _TAKES = {
     "forecast": ("queries", "horizon", "step", "level", "quantiles"),
     "sample": ("queries", "horizon", "step", "count", "seed"),
-    "backtest": ("horizon", "start", "origins", "level", "quantiles"),
-    "impute": ("queries", "step", "filled", "level", "quantiles"),
+    "backtest": ("horizon", "start", "origins", "refits", "level", "quantiles"),
+    "explain": ("queries", "horizon", "step"),
+    "anomalies": ("start", "level", "quantiles"),
+    "impute": ("queries", "step", "filled", "draws", "seed", "level", "quantiles"),
 }
-_ROWS = {"sample": "values", "impute": "estimates"}
+_ROWS = {"sample": "values", "impute": "estimates", "explain": "parts", "anomalies": "rows"}
 
 
 def run_inference(command: str, purpose: str, arguments: list[str]) -> None:
     options = _parser(command, purpose).parse_args(arguments)
     out, asked = options.out, {name: getattr(options, name) for name in _TAKES[command]}
-    plot = out.with_suffix(".png") if options.plot is True else options.plot
+    plot = None
+    if command != "anomalies":
+        plot = asked["plot"] = out.with_suffix(".png") if options.plot is True else options.plot
     suffix = ".csv" if out.suffix.lower() == ".parquet" else out.suffix
     summary = out.with_name(f"{out.stem}_summary{suffix}") if command == "backtest" else None
     outliers = out.with_name(f"{out.stem}_outliers{suffix}")
@@ -58,7 +71,6 @@ def run_inference(command: str, purpose: str, arguments: list[str]) -> None:
             options.checkpoint,
             options.history,
             **asked,
-            plot=plot,
             format=format_of(options),
             outliers_file=outliers,
         )
@@ -112,6 +124,13 @@ def _parser(command: str, purpose: str) -> argparse.ArgumentParser:
         default=Path(f"{command}.csv"),
         help=f"the CSV{' or Parquet' * (command in _WRITING)} file to write (default: %(default)s)",
     )
-    add("--plot", nargs="?", const=True, metavar="FILE", help="also draw a picture, by default beside --out")
+    if command != "anomalies":
+        add(
+            "--plot",
+            nargs="?",
+            const=True,
+            metavar="FILE",
+            help="also draw a picture, by default beside --out",
+        )
     add_table_options(parser)
     return parser

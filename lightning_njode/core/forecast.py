@@ -165,7 +165,7 @@ class Forecast(Tensors):
 
     def tail_probability(self, values: Tensor, censored: Tensor | None = None) -> Tensor:
         """Twice the probability of a value at least as far out on the same side, and at most 1."""
-        low, high = self._scores_beyond(values, censored)
+        low, high = self.scores_beyond(values, censored)
         return (2 * torch.special.ndtr(torch.minimum(high, -low))).clamp(max=1)
 
     def nll(self, values: Tensor, censored: Tensor | None = None) -> Tensor:
@@ -186,7 +186,7 @@ class Forecast(Tensors):
         if not lumped.any():
             return nll.to(self.mean)
         return torch.where(
-            lumped, -distributions.log_normal_mass(*self._scores_beyond(values, censored)), nll
+            lumped, -distributions.log_normal_mass(*self.scores_beyond(values, censored)), nll
         ).to(self.mean)
 
     def crps(self, values: Tensor) -> Tensor:
@@ -208,7 +208,8 @@ class Forecast(Tensors):
         """Whether no single value has a probability."""
         return self.non_negative is None and self.least is None and not any(self.counts)
 
-    def _scores_beyond(self, values: Tensor, censored: Tensor | None) -> tuple[Tensor, Tensor]:
+    def scores_beyond(self, values: Tensor, censored: Tensor | None) -> tuple[Tensor, Tensor]:
+        """`to_normal`, where a value that is `censored` stands for all beyond it."""
         low, high = self.to_normal(values)
         if censored is None:
             return low, high

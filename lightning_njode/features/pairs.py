@@ -3,15 +3,13 @@
 Shapes: N pairs, D channels.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_njode.core import Tensors
+from lightning_njode.features.raw_rows import RawRows
 
 
 @dataclass
@@ -49,24 +47,6 @@ class Ends(Tensors):
     def stacked(self) -> Tensor:
         """[N, 2, ...]."""
         return torch.stack([self.origin, self.later], 1)
-
-
-@dataclass
-class RawRows(Tensors):
-    """The rows as they were measured, in one array that all pairs share, since their histories overlap."""
-
-    ends: Tensor  # [N], the place after the last row up to each origin
-    rows: np.ndarray  # [R, 1 + D]: the time, and the values in model units. NaN pads each series at its start
-
-    @classmethod
-    def joined(cls, parts: Sequence[Self]) -> Self:
-        firsts = np.cumsum([0, *(len(part.rows) for part in parts[:-1])]).tolist()
-        ends = [part.ends + first for part, first in zip(parts, firsts, strict=True)]
-        return cls(torch.cat(ends), np.concatenate([part.rows for part in parts]))
-
-    def latest(self, count: int) -> Tensor:
-        """[N, count, 1 + D], from the oldest on."""
-        return torch.from_numpy(self.rows[self.ends.numpy()[:, None] + np.arange(-count, 0)])
 
 
 @dataclass

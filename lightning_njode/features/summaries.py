@@ -10,7 +10,8 @@ from lightning_njode.core import Batch, all_finite, just_after, just_before, req
 from lightning_njode.features.covariates import Covariates, holiday_counts
 from lightning_njode.features.effects import EffectInputs
 from lightning_njode.features.horizon import usual_gap
-from lightning_njode.features.pairs import Pairs, RawRows, soft_clip
+from lightning_njode.features.pairs import Pairs, soft_clip
+from lightning_njode.features.raw_rows import RawHistory
 from lightning_njode.features.running import At, Running
 from lightning_njode.features.scale import model_zero
 from lightning_njode.features.settings import Settings
@@ -51,8 +52,7 @@ class Summaries:
             )
         if settings.history_rows:
             running = Running(memory.get("history"))
-            rows = torch.cat([batch.times[..., None], batch.values.where(batch.mask, torch.nan)], -1)
-            self._history = running.recent("rows", rows, batch.mask.any(-1), settings.history_rows)
+            self._history = RawHistory(running, batch, schema, settings.history_rows)
             self._kept["history"] = running.kept
 
     def _rows(self, batch: Batch) -> dict[str, Tensor]:
@@ -128,9 +128,7 @@ class Summaries:
         if self._path is not None:
             pairs = replace(pairs, signature=self._path[at])
         if settings.history_rows:
-            rows, starts = self._history
-            ends = at[0] * rows.shape[1] + starts[at] + settings.history_rows
-            pairs = replace(pairs, history=RawRows(ends, rows.flatten(0, 1).numpy()))
+            pairs = replace(pairs, history=self._history.at(at))
         return pairs
 
     def slots_at(self, times: Tensor, wanted: Tensor) -> At:

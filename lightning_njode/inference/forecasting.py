@@ -1,5 +1,6 @@
 """From a table of history to a table of forecasts."""
 
+import logging
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -13,16 +14,17 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from lightning_njode.callbacks import MOST_SERIES, plot_forecasts, save_figure, spanning_times
+from lightning_njode.callbacks import MOST_SERIES, last_measured, plot_forecasts, save_figure, spanning_times
 from lightning_njode.core import Batch, Forecast, InputError, doubts, require
 from lightning_njode.datamodules.table import Prepared
 from lightning_njode.inference.partitioned import Job, run
+from lightning_njode.inference.reconciling import reconciled
 from lightning_njode.inference.requests import (
     Request,
     check_outputs,
-    check_question,
     loaded,
     plot_file,
+    question_of,
     require_finite,
 )
 from lightning_njode.models.base import Forecaster, without_hindsight
@@ -35,6 +37,8 @@ from lightning_njode.tables import (
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+log = logging.getLogger(__name__)
 
 Predict = Callable[[Batch, Tensor], Forecast]  # as `Forecaster.predict`
 
@@ -66,7 +70,7 @@ def forecast(
             folder or a pattern of files, or a Dask or Spark DataFrame. Later rows may plan controls and doses.
         queries: A table with the id and time columns, and any known columns.
         horizon: Instead, forecast this far beyond each series' last measurement. For dates, such as "7d",
-            "3mo" or a pandas offset.
+            "3mo" or a pandas offset. Without it or queries, the result is the trained horizon, at the table's step.
         step: The spacing of those forecasts. The last is at the horizon, and by default it is the only one.
         level: The probability between `lower` and `upper`.
         quantiles: Each adds a column, such as `q0.1`.
@@ -91,11 +95,16 @@ def forecast(
         1   41    level   4.0
     """
     quantiles, plot = check_outputs(level, quantiles), plot_file(plot, "forecast")
-    check_question(queries, horizon, step)
+    model = loaded(model)
+    horizon, step = question_of(model.schema, queries, horizon, step)
+    if horizon is not None and step is None:
+        log.info(
+            "Without a step, only the end of the horizon is forecast. Give one for the times up to there."
+        )
     question = {"horizon": horizon, "step": step, "level": level, "quantiles": quantiles, "format": format}
     compute = partial(_forecast, plots=[] if plot is None else [plot], **question)
     whole = all(re.fullmatch(r"\d+(\.0*)?", str(span)) for span in (horizon, step) if span is not None)
-    job = Job(loaded(model), format, compute, partial(number_columns, quantiles), whole, queries)
+    job = Job(model, format, compute, partial(number_columns, quantiles), whole, queries)
     result = run(job, history, out=out, outliers_file=outliers_file, plot=plot)
     require(
         result is not None,
@@ -138,7 +147,10 @@ def forecast_table(
             for part in _parts(scenario, chosen, level, quantiles, predict)
         ]
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    return labelled(columns, request.table.label_rows)
+    if not request.table.layout.hierarchy:
+        return labelled(columns, request.table.label_rows)
+    rows = reconciled(pd.DataFrame(columns), request.table, request.model.schema)
+    return labelled(request.as_asked(rows), request.table.label_rows)
 
 
 def _without_bookkeeping(model: Forecaster) -> AbstractContextManager[Any]:
@@ -179,6 +191,8 @@ def draw(request: Request, level: float, paths: pd.DataFrame | None = None) -> "
     batch, shown = whole[range(len(chosen))].history(), doubts.as_measured(recent[range(len(chosen))])
     asked = wanted.take(chosen).padded()["times"]
     times = spanning_times(shown, torch.maximum(asked[:, -1], shown.times[:, -1]))
+    if model._slow:
+        times = times.maximum(last_measured(batch)[:, None])
     batch, times = batch.to(model.device), times.to(model.device)
     result = model.schema.constrain(model.predict(batch, times), batch, times)
     return plot_forecasts(shown, times, result, model.schema, table.label_rows, level, paths)

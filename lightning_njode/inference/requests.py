@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -31,6 +32,7 @@ from lightning_njode.core import (
 )
 from lightning_njode.datamodules.base import LengthBatches
 from lightning_njode.datamodules.table import Prepared, prepared
+from lightning_njode.inference.reconciling import for_every_series, from_the_last_origin
 from lightning_njode.models.base import Forecaster
 from lightning_njode.tables import (
     Format,
@@ -42,6 +44,7 @@ from lightning_njode.tables import (
     read_queries,
     read_table,
     require_room,
+    usual_spans,
 )
 
 log = logging.getLogger(__name__)
@@ -59,6 +62,7 @@ class Request:
     table: Prepared
     wanted: Ragged  # for each series, the columns `times`, in order, and `real`, which padding makes false
     others: tuple["Request", ...] = ()  # which ask about the same times again, with other known values
+    asked: Queries | None = None  # by the user, where a hierarchy needs more
 
     @classmethod
     def read(
@@ -71,12 +75,30 @@ class Request:
         format: Format | None,
         outliers_file: str | Path | None = None,
     ) -> "Request":
-        check_question(queries, horizon, step)
+        model = loaded(model)
+        horizon, step = question_of(model.schema, queries, horizon, step)
         require_apart("outliers_file", outliers_file, history, queries)
         # The horizon counts from the last measurement, even if that is a code or is doubted.
         model, read = _model_and_rows(model, history, format, "history")
-        asked = queries_of(read, queries, horizon, step, format)
-        return cls.of(model, screened(asked.table, model.schema, outliers_file), asked)
+        if not read.layout.hierarchy:
+            asked = queries_of(read, queries, horizon, step, format)
+            return cls.of(model, screened(asked.table, model.schema, outliers_file), asked)
+        table = screened(read, model.schema, outliers_file).with_totals()
+        asked = queries_of(table, queries, horizon, step, format)
+        require(
+            len(asked.table.series) == len(table.series),
+            f"The queries have an id that is neither in {read.source} nor one of its totals. Correct it, or give that "
+            "series a row.",
+        )
+        if queries is None:
+            return cls.of(model, table, from_the_last_origin(asked))
+        return replace(cls.of(model, table, for_every_series(asked)), asked=asked)
+
+    def as_asked(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Of rows with the provisional columns `series` and `at`."""
+        if self.asked is None:
+            return rows
+        return pd.DataFrame({"series": self.asked.series, "at": self.asked.times}).merge(rows)
 
     def require_room(self, quantiles: int) -> None:
         rows = int(self.wanted.columns["real"].sum()) * len(self.model.schema.channels)
@@ -117,14 +139,18 @@ class Request:
         for positions in in_batches((self.table.series.history.lengths + self.wanted.lengths)[asked], size):
             yield asked[positions]
 
-    def _warn_if_unknown(self) -> None:
+    def unplanned(self) -> int:
+        """How many of the times lack a known value."""
         unknown = 0
         for chosen in self.groups(256) if self.table.known_names else ():
             asked = self.wanted.take(chosen).padded()
             unknown += int(
                 (self.table.series[chosen].known_at(asked["times"]).isnan().any(-1) & asked["real"]).sum()
             )
-        if unknown:
+        return unknown
+
+    def _warn_if_unknown(self) -> None:
+        if unknown := self.unplanned():
             log.warning(
                 f"{unknown:,} times lack a value of {', '.join(self.table.layout.known_columns)}, and get the usual "
                 "one. Give it in the queries, or in later rows of the history."
@@ -145,9 +171,15 @@ def example_batch(schema: Schema) -> Batch:
     return Batch(times, values, values.bool(), context=context, **inputs)
 
 
-def check_question(queries: Any, horizon: Any, step: Any) -> None:
-    require((queries is None) != (horizon is None), "Give either queries or a horizon.")
-    require(step is None or horizon is not None, "A step only goes with a horizon.")
+def question_of(schema: Schema, queries: Any, horizon: Any, step: Any) -> tuple[Any, Any]:
+    """The horizon and the step. If nothing is asked, they are those of training."""
+    require(queries is None or horizon is None, "Give either queries or a horizon, and not both.")
+    require(queries is None or step is None, "A step only goes with a horizon.")
+    if queries is not None or horizon is not None:
+        return horizon, step
+    require(schema.horizon, "The model was trained without a horizon. Give either queries or a horizon.")
+    trained, usual = usual_spans(schema)
+    return trained, usual if step is None else step
 
 
 def queries_of(table: Table, queries: Any, horizon: Any, step: Any, format: Format | None) -> Queries:

@@ -14,6 +14,7 @@ from lightning_njode.callbacks import last_measured, save_figure
 from lightning_njode.core import Batch, Forecast, SeriesSet, just_before, require, spoken_span
 from lightning_njode.inference.coupling import Noise, Paths, persistence_gap, with_persistence
 from lightning_njode.inference.forecasting import draw
+from lightning_njode.inference.reconciling import reconciled_paths
 from lightning_njode.inference.requests import Request, plot_file, require_finite, with_rows
 from lightning_njode.models.base import Filter, Forecaster
 from lightning_njode.tables import Format, labelled, require_room
@@ -96,6 +97,8 @@ def sample(
             scores = _recoupled(own, gap, noise) if gap.any() else own.scores
             parts.append(_rows(request, chosen, marginal, scores[:, :, :count]))
         rows = pd.concat(parts)
+        if request.table.layout.hierarchy:
+            rows = request.as_asked(reconciled_paths(rows, request.table, model.schema, count))
         if plot is not None:
             save_figure(draw(request, 0.9, rows), plot)
     return labelled(rows, request.table.label_rows)
@@ -128,11 +131,17 @@ def _simulate(
     )
     marginals = model.schema.constrain(model.predict(batch, times), batch, times)
     require_finite(marginals, _entries(model, asked).to(model.device))
-    chain = _Chain(model, batch, times[:, 0], drawn)
+    stepping = model._quick()
+    chain = None if stepping is None else _Chain(stepping, batch, times[:, 0], drawn)
     fresh = asked["times"].diff(prepend=asked["times"].new_full((len(batch), 1), -torch.inf)) > 0
     scores, strata = [], _strata((len(batch), drawn, len(model.schema.channels)), noise.generator)
+    walk = torch.zeros_like(strata)
     for query, (time, new) in enumerate(zip(times.T, fresh.to(model.device).T, strict=True)):
-        z, rows = noise.draw(time), chain.rows_until(time)
+        z = noise.draw(time)
+        if chain is None:  # a random walk, which `persistence_gap` then corrects
+            scores.append(_scores(walk.add_(z), z, strata))
+            continue
+        rows = chain.rows_until(time)
         scores.append(_scores(chain.draw(rows, time, z.to(time)).cpu(), z, strata))
         # Small errors of the short forecasts would add up along a path, so it goes on from the forecast's quantile.
         chain.feed(rows, time, _quantiles_at(marginals, query, scores[-1].to(model.device)), new)
@@ -167,7 +176,7 @@ def _rows(request: Request, chosen: Tensor, marginals: Forecast, scores: Tensor)
     entries = _entries(model, asked)
     values = marginals.from_normal(scores.mT.to(model.device)).cpu()[entries]
     series, query, channel = (index.repeat_interleave(count) for index in entries.nonzero(as_tuple=True))
-    return pd.DataFrame(
+    rows = pd.DataFrame(
         {
             "series": chosen[series].numpy(),
             "at": asked["times"][series, query].numpy(),
@@ -176,6 +185,11 @@ def _rows(request: Request, chosen: Tensor, marginals: Forecast, scores: Tensor)
             "value": values.flatten().numpy(),
         }
     )
+    if not request.table.layout.hierarchy:
+        return rows
+    assert marginals.variance is not None
+    moments = {"mean": marginals.mean, "std": marginals.variance.sqrt()}
+    return rows.assign(**{name: own.cpu()[series, query, channel].numpy() for name, own in moments.items()})
 
 
 def _strata(shape: tuple[int, int, int], generator: torch.Generator) -> Tensor:

@@ -1,13 +1,15 @@
 """A backtest's scores. They are made from sums, so that the rows need not be in memory together."""
 
-from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 
-from lightning_njode.callbacks import MOST_CHANNELS, new_figure, save_figure
+from lightning_njode.callbacks import MOST_CHANNELS, new_figure
 from lightning_njode.core import require_choice
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 By = Literal["horizon", "series"]
 
@@ -40,7 +42,7 @@ def _short(number: float) -> str:
 
 
 class Sums:
-    """Of the squared errors and the covered values, by lead or by series. `add` each part of a backtest."""
+    """Of the errors and the covered values, by lead or by series. `add` each part of a backtest."""
 
     def __init__(self, by: By, angles: list[str]) -> None:
         require_choice("by", by, ("horizon", "series"))
@@ -54,7 +56,12 @@ class Sums:
         keys = [rows[name] for name in ((*ids, "variable") if self._by == "series" else ("variable", "lead"))]
         errors = {score: rows[name] - rows["observed"] for name, score in _FORECASTS.items() if name in rows}
         inside = rows["observed"].between(rows["lower"], rows["upper"]).where(rows["lower"].notna())
-        terms = (pd.DataFrame(errors) ** 2).assign(coverage=inside.astype(float))
+        terms = (pd.DataFrame(errors) ** 2).assign(
+            coverage=inside.astype(float),
+            mae=errors["rmse"].abs(),
+            wape=rows["observed"].abs(),
+            bias=errors["rmse"],
+        )
         terms.insert(0, "values", 1)
         self._parts.append(terms.groupby(keys, observed=True).sum(min_count=1))
         if self._by == "horizon" and len(self._parts) > 1:
@@ -72,6 +79,7 @@ class Sums:
         table = sums.div(sums["values"], axis=0).assign(values=sums["values"])
         errors = list(table.filter(like="rmse"))
         table[errors] **= 0.5
+        table["wape"] = table["mae"] / table["wape"].where(table["wape"] > 0)
         if self._by == "series":
             table["relative_rmse"] = table["rmse"] / table[errors[1:]].min(axis=1)
             table = table.sort_values("relative_rmse", ascending=False, kind="stable")
@@ -113,7 +121,7 @@ def _the_short_way_round(rows: pd.DataFrame, angles: list[str]) -> pd.DataFrame:
     return rows
 
 
-def draw_summary(summary: pd.DataFrame, level: float, path: str | Path) -> None:
+def plot_summary(summary: pd.DataFrame, level: float) -> "Figure":
     unit = ""
     if summary["horizon"].dtype.kind == "m":
         unit, size = (
@@ -134,4 +142,4 @@ def draw_summary(summary: pd.DataFrame, level: float, path: str | Path) -> None:
     for axis in axes[-1]:
         axis.set_xlabel(f"horizon{unit}")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
-    save_figure(figure, path)
+    return figure

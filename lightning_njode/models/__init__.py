@@ -26,6 +26,7 @@ from lightning_njode.models.njode.model import PDNJODE as PDNJODE
 from lightning_njode.models.njode.options import Architecture, Inputs, Objective, Signature
 from lightning_njode.models.nsde.model import DeterministicNSDE as DeterministicNSDE
 from lightning_njode.models.outcomes.model import OutcomeModel
+from lightning_njode.models.pretrained.model import Chronos
 from lightning_njode.models.smoother.model import AnchoredSmoother
 from lightning_njode.models.sparse.model import SparsePDNJODE
 from lightning_njode.models.sparse.origins import Origins
@@ -39,6 +40,7 @@ __all__ = [
     "AnchoredSmoother",
     "Architecture",
     "Cell",
+    "Chronos",
     "Component",
     "ComponentInputs",
     "DeepLOB",

@@ -26,9 +26,10 @@ from lightning_njode.tables.files.opening import read_bytes
 from lightning_njode.tables.files.parts import NUMBER, Part, filtering_notices, row_numbers
 from lightning_njode.tables.files.sources import Reading, read_cells
 from lightning_njode.tables.gaps import Blanks, grid_through, rows_with_gaps
+from lightning_njode.tables.hierarchy import mean_over, members_in, read_hierarchy, spans_of, with_totals
 from lightning_njode.tables.layout import Format, Layout
 from lightning_njode.tables.parsing.numbers import Numbers
-from lightning_njode.tables.parsing.spans import read_span
+from lightning_njode.tables.parsing.spans import read_span, usual_spans
 from lightning_njode.tables.parsing.times import read_times
 from lightning_njode.tables.partitions.buckets import BUCKET_CELLS, SPARE_ROWS, Buckets, bucket_of, in_buckets
 from lightning_njode.tables.partitions.folders import Folder, progress, used_columns
@@ -102,6 +103,8 @@ __all__ = [
     "in_buckets",
     "is_folder",
     "labelled",
+    "mean_over",
+    "members_in",
     "number_columns",
     "plain_labels",
     "probability_rows",
@@ -110,6 +113,7 @@ __all__ = [
     "query_part",
     "read_bytes",
     "read_cells",
+    "read_hierarchy",
     "read_queries",
     "read_span",
     "read_table",
@@ -120,7 +124,10 @@ __all__ = [
     "rows_with_gaps",
     "scenarios",
     "sorted_by_id",
+    "spans_of",
     "steps_ahead",
     "time_index_name",
     "used_columns",
+    "usual_spans",
+    "with_totals",
 ]

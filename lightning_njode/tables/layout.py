@@ -140,6 +140,7 @@ class Layout:
     total_per: str | None = None
     repeats: str | None = None  # None averages with a warning or, with `total_per`, sums
     holidays: str | None = None
+    hierarchy: list[list[str]] = field(default_factory=list)
     label_column: str | None = None
     event_column: str | None = None
     event_time_column: str | None = None
@@ -158,6 +159,7 @@ class Layout:
     skipped_rows: dict[str, int] = field(
         default_factory=dict
     )  # checksums, by the numbers in `format.skip_rows`
+    step: float | None = None  # the usual time between measurements
     rhythm: Rhythm | None = field(default=None, repr=False)  # of the rows, under `total_per`
     shared_stamps: bool = True  # whether, under `total_per`, several amounts of a series ever have one time
     holiday_span_ends: bool = False  # whether a row's time is the last day of its span, and not the first

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lightning_njode.core import SeriesSet
+from lightning_njode.core import Ragged, SeriesSet
 from lightning_njode.tables.cells import taken
 from lightning_njode.tables.clock import Clock
 from lightning_njode.tables.files.parts import row_name
@@ -79,6 +79,26 @@ class Table:
         rows = np.arange(len(sources.stamps))[sources.measuring[(self.layout.channels or [])[channel]]]
         rows = rows[sources.stamps[rows] == stamp]
         return int(sources.numbers[rows[0]]) if len(rows) else None
+
+    def until(self, time: float) -> "Table":
+        """As it stood then: without later rows, or the series that begin later."""
+        data = self.series
+        kept, series = (data.column("times") <= time).numpy(), data.history.series().numpy()
+        begun, numbers = np.unique(series[kept], return_inverse=True)
+        history = Ragged.of(
+            numbers, len(begun), **{name: data.column(name)[kept] for name in data.history.columns}
+        )
+        static = {name: column[begun] for name, column in data.static.items() if name != "ids"}
+        stamps = np.where(kept, kept.cumsum() - 1, -1)[self.sources.stamps]
+        return replace(
+            self,
+            series=SeriesSet(history, static),
+            ids=self.ids.iloc[begun].reset_index(drop=True),
+            names=[self.names[i] for i in begun],
+            people=np.unique(self.people[begun], return_inverse=True)[1],
+            starts=self.starts[begun],
+            sources=replace(self.sources, stamps=stamps),
+        )
 
     def without(self, channels: list[str]) -> "Table":
         names, history = self.layout.channels or [], self.series.history

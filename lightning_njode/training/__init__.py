@@ -1,6 +1,7 @@
 """Configs, the run folder, the LightningCLI subclass and `fit`."""
 
 from lightning_njode.training.commands import fit, run_command
-from lightning_njode.training.messages import explain
+from lightning_njode.training.messages import plain_message
+from lightning_njode.training.refitting import refitted
 
-__all__ = ["explain", "fit", "run_command"]
+__all__ = ["fit", "plain_message", "refitted", "run_command"]

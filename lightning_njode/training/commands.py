@@ -18,13 +18,13 @@ from lightning_njode.core import InputError, files, require
 from lightning_njode.models.base import Forecaster, Rebuildable
 from lightning_njode.training.lightning_cli import TrainingCLI
 from lightning_njode.training.loggers import close_wandb_run, fail_wandb_run
-from lightning_njode.training.messages import explain
+from lightning_njode.training.messages import plain_message
 from lightning_njode.training.run_folder import RunFolder, report_results
 from lightning_njode.training.verdict import report_verdict
 
 log = logging.getLogger(__name__)
 
-_NEEDLESS_ADVICE = (
+NEEDLESS_ADVICE = (
     "LightningCLI's args parameter",
     "does not have many workers",
     "LeafSpec",
@@ -89,14 +89,14 @@ def fit(
     try:
         return run_command(["fit", *arguments], data)
     except (ArgumentError, ValueError) as error:
-        if (message := explain(error)) is None:
+        if (message := plain_message(error)) is None:
             raise
         raise InputError(message) from None
 
 
 def run_command(arguments: list[str], data: LightningDataModule | None = None) -> Run:
     """`arguments` are the command's name and its options."""
-    for advice in _NEEDLESS_ADVICE:
+    for advice in NEEDLESS_ADVICE:
         warnings.filterwarnings("ignore", message=f".*{advice}")
     folder, trainer, results = RunFolder(), None, {}
     try:

@@ -17,7 +17,7 @@ _BOILERPLATE = (
 )
 
 
-def explain(error: BaseException) -> str | None:
+def plain_message(error: BaseException) -> str | None:
     """None if the error looks like a bug, whose traceback is worth seeing."""
     cause: BaseException | None = error
     while cause is not None:  # jsonargparse wraps what constructors raise

@@ -14,6 +14,7 @@ from lightning_njode.training.data_record import record_data
 from lightning_njode.training.loggers import MetricsFile, remember_wandb_run
 from lightning_njode.training.progress_lines import default_progress
 from lightning_njode.training.resuming import ResumeWarnings
+from lightning_njode.training.settings import settings_of
 
 
 def selection_callbacks(
@@ -79,6 +80,7 @@ class _RecordConfig(Callback):
         remember_wandb_run(trainer)
 
     def on_fit_start(self, trainer: Trainer, pl_module: Any) -> None:
+        pl_module.settings = settings_of(self._config, vars(trainer)["datamodule"])
         if trainer.is_global_zero:
             record_data(trainer.default_root_dir, vars(trainer)["datamodule"])
         self._record(trainer, pl_module)

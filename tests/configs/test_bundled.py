@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from helpers import DATA, FEW_PATHS, OUTCOME_ROLES, needs_data, quick_fit
+from helpers import DATA, FEW_PATHS, OUTCOME_ROLES, needs_data, needs_weights, quick_fit
 
 from lightning_njode.configs import bundled_names
 from lightning_njode.datamodules.physionet.files import read_records
@@ -67,6 +67,8 @@ def test_every_bundled_config_takes_a_step(name, visits, few_stays, tmp_path):
     options = {"data.path": DATA / REAL[folder]} if folder in REAL else small.get(folder, FEW_PATHS)
     if folder.startswith("physionet"):
         options = {"data.path": few_stays}
+    if name in ("table/best", "table/chronos"):
+        needs_weights("amazon/chronos-2")
     sizes = {"data.batch_size": 2} | (
         {} if folder in ("heparin", "vancomycin") else {"data.eval_batch_size": 2}
     )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import MODELS, gradients, make_model, random_batch
+from helpers import MODELS, PRETRAINED, gradients, make_model, random_batch
 from torch.testing import assert_close
 from torch.utils.data import DataLoader
 
@@ -25,12 +25,12 @@ from lightning_njode import (
 )
 from lightning_njode.core.schema import Variable
 from lightning_njode.datamodules import TableDataModule
-from lightning_njode.models import Withholding
+from lightning_njode.models import Chronos, Withholding
 
 QUERIES = torch.linspace(-0.1, 1.5, 9, dtype=torch.float64).expand(4, -1)
 
 
-@pytest.fixture(params=MODELS)
+@pytest.fixture(params=[*MODELS, *PRETRAINED])
 def name(request):
     return request.param
 
@@ -91,7 +91,7 @@ def test_a_control_or_context_that_changes_at_t_does_not_move_the_forecast_at_t(
     at = batch.times[:, 2:4]
     same(model.predict(changed, at), model.predict(batch, at))
     later = at[:, 1:] + 0.1
-    assert isinstance(model, LastValue) or not torch.allclose(
+    assert isinstance(model, LastValue | Chronos) or not torch.allclose(
         *(model.predict(b, later).mean for b in (batch, changed))
     )
 
@@ -176,7 +176,7 @@ def test_masked_entries_change_no_output_and_no_gradient(model):
     poisoned = replace(batch, values=batch.values.where(batch.mask, torch.nan))
     same(model.predict(poisoned, QUERIES), model.predict(batch, QUERIES))
     expected = gradients(model, batch)
-    assert any(gradient.any() for gradient in expected.values())
+    assert isinstance(model, Chronos) or any(gradient.any() for gradient in expected.values())
     assert_close(gradients(model, poisoned), expected)
 
 

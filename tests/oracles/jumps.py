@@ -33,6 +33,7 @@ class Jumps:
     Args:
         prior: [B, 1 + L, D], a large step of a series that has not shown its own.
         leniency: [B, L, D], a factor on the threshold at each row. Where it is infinite nothing jumps.
+        ordinary: [B, L, D], the steps that count towards a large one.
 
     Attributes:
         believed: [B, L, D], fed and not pending.
@@ -52,12 +53,13 @@ class Jumps:
         fed: Tensor,
         prior: Tensor,
         leniency: Tensor,
+        ordinary: Tensor | bool = True,
     ) -> None:
         self._running, self._fed = running, fed
         self._place = running.total("values", fed.double())[:, 1:]
         last = self._earlier("last", x, fed, torch.nan)
         step = (x - last).nan_to_num() * fed
-        self.large_step = _large_step(running, step, prior)
+        self.large_step = _large_step(running, step * ordinary, prior)
         limit = THRESHOLD * self.large_step[:, :-1] * leniency
         leaps = far = step.abs() > limit
         for season in seasons:
@@ -76,6 +78,7 @@ class Jumps:
         returns = lands & (self._earlier("landed", lands.double(), leaps) == 0)
         self.jumped = leaps & ~returns
         jump_before = self._earlier("jump", step * self.jumped, fed)
+        self.beside_jump = self.jumped | (fed & (jump_before != 0))
         goes_on = step * jump_before > 0
         self.believed = fed & (~self.jumped | goes_on)
 

@@ -43,6 +43,7 @@ class Regular:
         self.raw = running.latest("raw", x, fed)
 
         self.gain, self.believed, jumped, scaled = torch.ones_like(self.raw), fed, torch.zeros_like(fed), x
+        ordinary = True
         if scale.proportional.any():
             positive = fed & (x > zero) & scale.proportional
             size = running.latest("positive", x - zero, positive, 1.0)
@@ -51,6 +52,7 @@ class Regular:
                 running.part("ratios"), seasons, times, size[:, 1:].log(), positive, prior, leniency
             )
             fall = ratios.total.clamp(max=0)
+            ordinary = ~ratios.beside_jump
             moved = fall.diff(dim=1).abs() > 1e-9
             self.gain, self.believed = ratios.shift.clamp(max=0).exp(), fed & (ratios.believed | ~moved)
             jumped, scaled = ratios.jumped & moved, x + (x - zero) * (-fall[:, 1:]).expm1()
@@ -62,7 +64,9 @@ class Regular:
         size = running.latest("scaled", scaled, self.believed) - zero
         size = torch.where(scale.non_negative, size.relu(), size.abs())  # a value below zero shows no size
         prior = scale.large_step * self.step_at(size)
-        self.steps = Jumps(running.part("offsets"), seasons, times, scaled, self.believed, prior, leniency)
+        self.steps = Jumps(
+            running.part("offsets"), seasons, times, scaled, self.believed, prior, leniency, ordinary
+        )
         regular, self.offset = scaled - self.steps.total[:, 1:], self.steps.shift
         self.believed = self.steps.believed
         self.values, self.scaled = regular * self.believed, scaled * self.believed

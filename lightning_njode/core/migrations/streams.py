@@ -19,6 +19,7 @@ def streams_of(content: dict[str, Any], key: str) -> dict[str, Any]:
     rows = content["rows"]
     if rows:
         rows = rows | {"jumped": torch.zeros_like(rows["reasons"], dtype=torch.bool)}
+        rows["doubted_at_first"] = rows["reasons"] > 0
     since = content["series"]["since"]  # which was the last measurement, as no earlier row was held
     return content | {
         "rows": rows,
@@ -26,6 +27,7 @@ def streams_of(content: dict[str, Any], key: str) -> dict[str, Any]:
         "activity": {},
         "window": 14,
         "digests": (),
+        "charts": torch.zeros(0),
     }
 
 

@@ -2,7 +2,6 @@
 
 import logging
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from lightning_njode.core import CHANCE_OVERLAP, Schema, SeriesSet, recognised, 
 from lightning_njode.datamodules import SeriesDataModule
 from lightning_njode.inference.outcomes.questions import SERIES_IN_BATCH, outcome_model
 from lightning_njode.inference.requests import in_batches, screened
+from lightning_njode.inference.variables import column_of
 from lightning_njode.models import OutcomeModel
 from lightning_njode.models.base import Forecaster
 from lightning_njode.tables import Format, Layout, read_table
@@ -23,21 +23,8 @@ log = logging.getLogger(__name__)
 _SHUFFLED_ROWS, _FEWEST_SHUFFLES, _MOST_SHUFFLES = 5000, 2, 10
 
 
-def importance(model: Forecaster | str | Path, data: Any, *, format: Format | None = None) -> pd.DataFrame:
-    """How much the log loss of held-out series rises when each gets another's history of one variable.
-
-    Series are asked where they are scored: classes at the last row, and events at a few ages. Two variables that say
-    the same can both seem to matter little, and none is shown to be a cause.
-
-    Args:
-        model: A model of `table/classify` or `table/risk`, or its checkpoint.
-        data: The DataModule of training, whose test set is then answered by the members that have not seen it. Or a
-            table of other series, with their outcomes.
-        format: How that table is spelt, where it cannot be detected and differs from the training table.
-
-    Returns:
-        `variable`, its `importance` and the `standard_error` of that, the most important first.
-    """
+def outcome_importance(model: Forecaster, data: Any, format: Format | None) -> pd.DataFrame:
+    """Series are asked where they are scored: classes at the last row, and events at a few ages."""
     model = outcome_model(model, "classify", "risk")
     own = isinstance(data, SeriesDataModule)
     if own:
@@ -83,7 +70,7 @@ def _shuffled(model: OutcomeModel, series: SeriesSet, members: slice | None) -> 
 
     count = min(max(_SHUFFLED_ROWS // len(owner), _FEWEST_SHUFFLES), _MOST_SHUFFLES)
     shuffles, before = [_shuffle(asked.landmark, seed) for seed in range(count)], losses(asked.inputs)
-    variables, rows = [_column_of(name, model.schema) for name in parts.standardiser.variables], []
+    variables, rows = [name and column_of(name, model.schema) for name in parts.standardiser.variables], []
     for variable in filter(None, dict.fromkeys(variables)):
         columns = torch.tensor([name == variable for name in variables], device=owner.device)
         after = [losses(asked.inputs[shuffle].where(columns, asked.inputs)) for shuffle in shuffles]
@@ -99,10 +86,3 @@ def _shuffle(groups: Tensor, seed: int) -> Tensor:
     partners = torch.empty_like(mixed)
     partners[groups.argsort(stable=True)] = mixed[groups[mixed].argsort(stable=True)]
     return partners
-
-
-def _column_of(name: str | None, schema: Schema) -> str | None:
-    """The levels of a category, such as `ward=3`, go together."""
-    levels = schema.table.get("levels") or {}
-    columns = {f"{column}={level}": column for column, own in levels.items() for level in own}
-    return name and columns.get(name, name)

@@ -30,6 +30,7 @@ class ResultColumns:
             "origin": time,
             "lead": pa.duration("us") if layout.dates else pa.float64(),
             "censored": pa.int8(),
+            "alarm": pa.bool_(),
         }
         numbers = {name: types.get(name, pa.float64()) for name in job.numbers()}
         if has_limits is None:

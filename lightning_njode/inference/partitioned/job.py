@@ -27,6 +27,7 @@ class Job:
         buckets: The bucket of each of those queries.
         spare: A few rows, which stand in as the history of a bucket whose queries are all of new series.
         rest: What `total_per` must know of the whole table.
+        at_once: Whether it needs all series together, as training does. So do a hierarchy's totals.
     """
 
     model: Forecaster
@@ -38,6 +39,7 @@ class Job:
     buckets: Any = None
     spare: Part | None = None
     rest: Elsewhere | None = None
+    at_once: bool = False
 
     @property
     def layout(self) -> Layout:

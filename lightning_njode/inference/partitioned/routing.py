@@ -50,7 +50,12 @@ def run(
     `watch` sees each part of the result.
     """
     job = replace(job, queries=_collected(job.queries))
+    whole = job.at_once or bool(job.layout.hierarchy)
     if engine := _engine(table):
+        require(
+            not whole,
+            f"A hierarchy, or refits, need all series in memory. Collect the {engine} DataFrame first.",
+        )
         for option, value in {"out": out, "outliers_file": outliers_file, "plot": plot}.items():
             require(
                 value is None,
@@ -65,7 +70,7 @@ def run(
     with ExitStack() as stack:
         columns: ResultColumns | None = None
         results: Any
-        if is_folder(table):
+        if is_folder(table) and not whole:
             columns, results = stack.enter_context(on_folder(job, table))
         else:
             results = [job.compute(job.model, table, job.queries)]

@@ -4,6 +4,7 @@
 - `history.py`: the few rows that each series keeps, and the verdicts on their values.
 - `pasts.py`: the model's memory of the rows that are settled, and forecasts that resume from it.
 - `outcomes.py`: the probabilities of classes and events, from the same memory.
+- `watching.py`: the control charts that raise alarms.
 - `storage.py`: the file that `Streams` saves.
 - `locking.py`: lets threads share either.
 """

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from lightning_njode.core import PADDING, RECENT, Measured, Ragged, Schema, SeriesSet, outliers
+from lightning_njode.core import PADDING, RECENT, Measured, Ragged, Schema, SeriesSet, doubts, outliers
 from lightning_njode.core.outliers import BELIEVED, CODE, filled_forward, later_ones, opens_series
 
 # In order of series and time: `series` and `times` [N]; `values` [N, D], which is NaN where nothing was measured, and
@@ -41,8 +41,8 @@ class History:
 
     Attributes:
         rows: With controls and context filled forward, and these further columns. `reasons` [N, D] holds the
-            verdicts, and `jumped` [N, D] marks the values that can bear out a later year's.
-            `excused` [N, D] marks values whose jump an input explains, and `acted_at` [N] is the time of
+            verdicts, and `doubted_at_first` [N, D] those on arrival. `jumped` [N, D] marks the values that can bear
+            out a later year's, and `excused` [N, D] those whose jump an input explains. `acted_at` [N] is the time of
             the latest such input. `offsets` [N, D] makes meters and angles continuous.
         final: [S], the time before which rows are final.
         settled: [S], likewise.
@@ -111,9 +111,24 @@ class History:
         context, within = self.rows["context"], self.rows["series"][1:] == self.rows["series"][:-1]
         return bool(((context[1:] != context[:-1]) & ~np.isnan(context[1:]))[within].any())
 
-    def series_set(self, order: np.ndarray, believed: bool = True) -> SeriesSet:
-        """The series in this `order`. Unless `believed`, the mask covers codes and doubted values too."""
-        columns = self.believed if believed else self.believed | {"mask": ~np.isnan(self.rows["values"])}
+    @property
+    def as_sent(self) -> Rows:
+        """With a mask that covers codes and doubted values too."""
+        return self.believed | {"mask": ~np.isnan(self.rows["values"])}
+
+    @property
+    def with_doubts(self) -> Rows:
+        """As the screen gives a table: doubted values are masked, but there, and `doubt` marks them."""
+        doubted = self.rows["reasons"] > CODE
+        flags = doubts.flags(self.rows["doubted_at_first"], doubted).astype(np.int8)
+        return self.believed | {
+            "values": np.where(doubted, self.rows["values"], self.believed["values"]),
+            "doubt": flags,
+        }
+
+    def series_set(self, order: np.ndarray, columns: Rows | None = None) -> SeriesSet:
+        """The series in this `order`, with the `believed` columns or others like them."""
+        columns = self.believed if columns is None else columns
         lengths = torch.from_numpy(np.bincount(self.rows["series"], minlength=len(self.final)))
         chosen = Ragged({}, lengths.cumsum(0) - lengths, lengths).take(torch.from_numpy(order))
         rows, static = chosen.rows().numpy(), {}
@@ -133,6 +148,7 @@ class History:
     def _blank_columns(self, new: Rows) -> Rows:
         shape, screen = new["values"].shape, self.schema.screen
         columns: Rows = {"reasons": np.full(shape, BELIEVED, np.int8), "jumped": np.zeros(shape, bool)}
+        columns["doubted_at_first"] = np.zeros(shape, bool)
         if screen is not None and (self.schema.doses or screen.controls or screen.usual):
             columns |= {"excused": np.zeros(shape, bool), "acted_at": np.full(shape[0], np.nan)}
         if self.schema.dials:
@@ -209,11 +225,13 @@ def _judge(schema: Schema, rows: Rows, settled: np.ndarray, final: np.ndarray) -
         )
         excused.append(rows["excused"][own, i] if "excused" in rows else np.zeros(len(own), bool))
     reasons[unsettled], rows["jumped"][unsettled] = BELIEVED, False
+    rows["doubted_at_first"][unsettled] = False
     for i, verdicts in enumerate(outliers.judge(screen, channels, coded, excused, unsettled, rows["jumped"])):
         if not len(verdicts.places):
             continue
         judged, settling = channels[i].rows[verdicts.places], channels[i].rows[verdicts.settled_by]
         reasons[judged, i], rows["jumped"][judged, i] = verdicts.latest, verdicts.jumped
+        rows["doubted_at_first"][judged, i] = verdicts.on_arrival > CODE
         # A value that may yet be replaced settles nothing for good.
         reversible = judged[(verdicts.settled_by < 0) | (times[settling] >= final[series[settling]])]
         np.minimum.at(earliest, series[reversible], times[reversible])

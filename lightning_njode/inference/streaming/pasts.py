@@ -1,6 +1,6 @@
 """What a model remembers of each series' settled rows, and forecasts that resume from there."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -104,14 +104,21 @@ class Pasts:
             if (variables := getattr(model.schema, group))
         }
 
-    def update(self, new: Rows, since: np.ndarray, final: np.ndarray) -> list[Finding]:
-        """As `History.extended`. Returns the new codes and doubted values. If it fails, nothing has changed."""
+    def update(
+        self, new: Rows, since: np.ndarray, final: np.ndarray, look: Callable[[History], None] | None = None
+    ) -> list[Finding]:
+        """As `History.extended`. Returns the new codes and doubted values. If it fails, nothing has changed.
+
+        `look` is shown the extended history, before any of its rows is taken in.
+        """
         new, codes = without_coded_covariates(self.model.schema, new)
         before, history = self.history, self.history.extended(new, since, final)
         were, are = before.findings(before.settled), history.findings(before.settled)
         self._require_usable(history)
+        self._grow(len(final))
+        if look is not None:
+            look(history)
         if isinstance(self.model, Filter):
-            self._grow(len(final))
             waiting = self._waiting + len(new["times"])
             if waiting >= self._rows_at_once:
                 history, waiting = self._taken_in(history), 0
@@ -132,9 +139,14 @@ class Pasts:
             order.append(places)
         return parts[0] if len(parts) == 1 else Forecast.joined(parts)[torch.cat(order).argsort()]
 
-    def resumable(self, batch: Batch, series: np.ndarray) -> Iterator[tuple[Tensor, Batch, Any]]:
-        """Groups of the batch's series: their places in it, the rows after their latest past, and that past."""
-        for store, own in self._by_store(series, ahead=True):
+    def resumable(
+        self, batch: Batch, series: np.ndarray, ahead: bool = True
+    ) -> Iterator[tuple[Tensor, Batch, Any]]:
+        """Groups of the batch's series: their places in it, the rows after their latest past, and that past.
+
+        Unless `ahead`, it is the past before the unsettled rows.
+        """
+        for store, own in self._by_store(series, ahead):
             places = torch.from_numpy(own)
             rows, past = batch[places], None
             if store is not None:

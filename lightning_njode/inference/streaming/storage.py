@@ -14,6 +14,7 @@ from lightning_njode.core import InputError, atomic, checkpoints, files, migrati
 from lightning_njode.inference.requests import example_batch
 from lightning_njode.inference.streaming.history import History
 from lightning_njode.inference.streaming.pasts import Pasts
+from lightning_njode.kernels import CHART
 from lightning_njode.models.base import Filter, Forecaster
 from lightning_njode.tables import Activity, Arrivals, Layout
 
@@ -22,13 +23,11 @@ _FORMAT = 2
 _REBUILD = "Make the streams again from the model and the history."
 
 
-def save(path: files.Location, pasts: Pasts, arrivals: Arrivals) -> None:
-    checkpoint = {"state_dict": pasts.model.state_dict()}
-    pasts.model.on_save_checkpoint(checkpoint)
+def save(path: files.Location, pasts: Pasts, arrivals: Arrivals, charts: np.ndarray | None) -> None:
     history, store, clock = pasts.history, pasts.settled, arrivals.clock
     content = {
         _KEY: _FORMAT,
-        "model": checkpoint,
+        "model": pasts.model._as_checkpoint(),
         "rows": _tensors(history.rows),
         "times": _tensors({"final": history.final, "settled": history.settled}),
         "thinned": history.thinned,
@@ -42,13 +41,14 @@ def save(path: files.Location, pasts: Pasts, arrivals: Arrivals) -> None:
         "ids": torch.frombuffer(bytearray(arrivals.ids.to_parquet(index=False)), dtype=torch.uint8),
         "clock": clock and asdict(replace(clock, dtype=clock.dtype is not None and str(clock.dtype))),
         "already_totals": arrivals.already_totals,
+        "charts": None if charts is None else torch.from_numpy(charts.reshape(-1).view(np.float64)),
     }
     torch.save(content, packed := io.BytesIO())  # writing to a file itself, torch would hide why that failed
     with atomic(path) as partial:
         partial.write_bytes(packed.getbuffer())
 
 
-def load(path: files.Location, arguments: dict[str, Any]) -> tuple[Pasts, Arrivals]:
+def load(path: files.Location, arguments: dict[str, Any]) -> tuple[Pasts, Arrivals, np.ndarray | None]:
     content = migrations.streams_of(_read(path), _KEY)
     torch.save(content["model"], checkpoint := io.BytesIO())
     checkpoint.seek(0)
@@ -72,7 +72,13 @@ def load(path: files.Location, arguments: dict[str, Any]) -> tuple[Pasts, Arriva
         **_arrays(content["series"]),
         activity=Activity(**_arrays(content["activity"])) if content["activity"] else Activity.empty(),
     )
-    return pasts, arrivals
+    if content["charts"] is None:
+        return pasts, arrivals, None
+    return (
+        pasts,
+        arrivals,
+        content["charts"].double().numpy().view(CHART).reshape(-1, len(model.schema.channels)),
+    )
 
 
 def _read(path: files.Location) -> dict[str, Any]:

@@ -12,14 +12,16 @@ from torch import Tensor
 
 from lightning_njode.core import Batch, Findings, Forecast, InputError, require
 from lightning_njode.datamodules.table import Prepared, Readings, require_possible
+from lightning_njode.inference.charts import charted, health_of, new_charts, result_columns
 from lightning_njode.inference.forecasting import forecast_table
-from lightning_njode.inference.requests import Request, check_outputs, check_question, loaded, queries_of
+from lightning_njode.inference.requests import Request, check_outputs, loaded, queries_of, question_of
 from lightning_njode.inference.streaming import storage
-from lightning_njode.inference.streaming.history import Finding, Rows
+from lightning_njode.inference.streaming.history import Finding, History, Rows
 from lightning_njode.inference.streaming.locking import Turns, in_turn
 from lightning_njode.inference.streaming.outcomes import latest_classes, latest_risks
 from lightning_njode.inference.streaming.pasts import SERIES_AT_ONCE, Pasts
-from lightning_njode.models.base import Forecaster
+from lightning_njode.inference.streaming.watching import charts_until
+from lightning_njode.models.base import Filter, Forecaster
 from lightning_njode.tables import WINDOW, Arrivals, Format, Layout, Table, labelled
 
 log = logging.getLogger(__name__)
@@ -36,6 +38,7 @@ class Streams:
         model: A model or a checkpoint.
         window: How many of each series' last measured times stay open to late and corrected rows. So do all the rows
             of its latest update.
+        alarms: Follow each value's one-step forecast, for `surprise` and `health`. Without, updates are quicker.
 
     Examples:
         >>> import pandas as pd
@@ -49,7 +52,7 @@ class Streams:
         1  b     2   8.0
     """
 
-    def __init__(self, model: Forecaster | str | Path, *, window: int = WINDOW) -> None:
+    def __init__(self, model: Forecaster | str | Path, *, window: int = WINDOW, alarms: bool = True) -> None:
         require(
             isinstance(window, int) and window > 0, f"window must be a whole number from 1; got {window!r}."
         )
@@ -59,30 +62,79 @@ class Streams:
             not self._arrivals.layout.nonmem,
             "Streams cannot follow dosing records, whose rows imply further doses. Use forecast, or a Stream.",
         )
+        require(
+            not self._arrivals.layout.hierarchy,
+            "Streams cannot follow a hierarchy, whose totals need all series at once. Use forecast and anomalies.",
+        )
+        # A slow model alone would take hours over a history.
+        self._watched = charted(self.model) if alarms and self.model._quick() is not None else None
+        self._charts = new_charts(0, self.model.schema)
 
     @in_turn
-    def update(self, table: Any, *, format: Format | None = None) -> None:
+    def update(
+        self, table: Any, *, surprise: bool = False, format: Format | None = None
+    ) -> pd.DataFrame | None:
         """Take in new rows. If one is refused, none is taken, and the state is as it was.
 
         Args:
             table: A table with the columns of the training table, as a file or in memory. A new id starts a series.
                 Within the `window`, a value replaces an earlier one for its id and time. A table without rows, or
                 one that was sent before, changes nothing.
+            surprise: Return the rows that `anomalies` would give for the new and the corrected values.
             format: How the file is spelt, where it cannot be detected and differs from the training table.
         """
+        if surprise:
+            self._require_watched()
         if (added := self._arrivals.added(table, format)) is None:
-            return
+            return self._news([], None) if surprise else None
         arrivals, read, series = added
         require_possible(read, self.model.schema.screen)
         since = np.full(len(arrivals.since), np.inf)
         since[series] = np.append(self._arrivals.since, np.full(len(since), -np.inf))[series]
+        before, charts, results = self._pasts.history, self._charts, []
+
+        def look(history: History) -> None:
+            nonlocal charts, results
+            if self._watched is None:
+                return
+            given = self._watched, self._pasts, history, self._charts
+            if surprise:
+                changed = np.where(since < np.inf, np.inf, -np.inf)
+                results = charts_until(*given, changed, (0.9, []))[1]
+            if isinstance(self.model, Filter):
+                charts = charts_until(*given, history.settled)[0]
+
         try:
-            findings = self._pasts.update(_rows(read, series), since, arrivals.since)
+            findings = self._pasts.update(_rows(read, series), since, arrivals.since, look)
         except InputError as error:
             raise InputError(f"{read.source}: {error}") from error
-        self._arrivals = arrivals
+        self._arrivals, self._charts = arrivals, charts
         if findings:
             self._report(read.source, findings)
+        return self._news(results, before) if surprise else None
+
+    @in_turn
+    def health(self) -> pd.DataFrame:
+        """How each series' one-step forecasts have done over about its last 32 values.
+
+        Returns:
+            The id columns and `variable`. Then the `bias`, which is positive for forecasts that are too high, the
+            `coverage` of the 90 % interval, the `mae`, and that of the last value, `naive_mae`. `retrain` marks a
+            series whose errors are clearly one-sided or larger than forecast. `drifted` marks those, and any whose
+            level has stayed away since a recent alarm. The marked ones come first.
+        """
+        model, table, history = self._require_watched(), self._table(), self._pasts.history
+        charts = charts_until(model, self._pasts, history, self._charts, np.full(len(history.final), np.inf))[
+            0
+        ]
+        rows = health_of(charts[self._arrivals.order], model.schema)
+        ids = table.ids.iloc[rows.pop("series")].reset_index(drop=True)
+        rows = ids.rename(columns={name: f"{name}_key" for name in rows}).join(rows)
+        if unfit := int(rows["retrain"].sum()):
+            log.warning(
+                f"The model no longer fits {unfit:,} of {len(rows):,} series. Train it again on recent rows."
+            )
+        return rows.sort_values(["retrain", "drifted"], ascending=False, kind="stable", ignore_index=True)
 
     @in_turn
     def forecast(
@@ -97,13 +149,13 @@ class Streams:
     ) -> pd.DataFrame:
         """The arguments and the result are `forecast`'s. No query may be earlier than its series' last measurement."""
         quantiles, history = check_outputs(level, quantiles), self._pasts.history
-        check_question(queries, horizon, step)
+        horizon, step = question_of(self.model.schema, queries, horizon, step)
         table, order = self._table(), self._arrivals.order
         if (
             queries is None
         ):  # the horizon counts from the last measurement, even if that is a code or is doubted
             asked = queries_of(
-                replace(table, series=history.series_set(order, False)), None, horizon, step, format
+                replace(table, series=history.series_set(order, history.as_sent)), None, horizon, step, format
             )
         else:
             asked = queries_of(table, queries, None, None, format)
@@ -133,7 +185,7 @@ class Streams:
     @in_turn
     def save(self, path: str | Path) -> None:
         """Write the model and the state to one file, at a path or a URL. A crash leaves the file as it was."""
-        storage.save(path, self._pasts, self._arrivals)
+        storage.save(path, self._pasts, self._arrivals, None if self._watched is None else self._charts)
 
     @classmethod
     def load(cls, path: str | Path, **arguments: Any) -> Self:
@@ -143,10 +195,41 @@ class Streams:
             path: A path or a URL.
             **arguments: Those of the model's constructor that a checkpoint cannot hold, such as your own networks.
         """
-        pasts, arrivals = storage.load(path, arguments)
-        streams = cls(pasts.model)
+        pasts, arrivals, charts = storage.load(path, arguments)
+        streams = cls(pasts.model, alarms=charts is not None)
         streams._pasts, streams._arrivals = pasts, arrivals
+        streams._charts = streams._charts if charts is None else charts
         return streams
+
+    def _require_watched(self) -> Forecaster:
+        require(
+            self._watched,
+            "These streams follow no alarms. They need alarms=True, and a quick model that forecasts a distribution, "
+            "such as table/auto or table/best.",
+        )
+        assert self._watched is not None
+        return self._watched
+
+    def _news(self, results: list[pd.DataFrame], before: History | None) -> pd.DataFrame:
+        """Those of the `results` whose value was not there `before`."""
+        schema = self.model.schema
+        if not results:
+            keys = [*self._arrivals.layout.id_column, " ".join(self._arrivals.layout.time_column), "variable"]
+            return pd.DataFrame(columns=[*keys, *result_columns([])]).astype({"alarm": bool})
+        rows = pd.concat(results, ignore_index=True)
+        if before is not None and before.rows:
+            values = before.with_doubts["values"]
+            row, channel = (~np.isnan(before.rows["values"])).nonzero()
+            names = np.array(schema.names["channels"], object)[channel]
+            old = [before.rows["series"][row], before.rows["times"][row], names, values[row, channel]]
+            rows = rows[
+                ~pd.MultiIndex.from_frame(rows[["series", "at", "variable", "observed"]]).isin(
+                    pd.MultiIndex.from_arrays(old)
+                )
+            ]
+        order = self._arrivals.order
+        rows = rows.assign(series=order.argsort()[rows["series"]])
+        return labelled(rows, self._prepared(self._table(), order).label_rows)
 
     def _table(self) -> Table:
         """The rows that are kept."""

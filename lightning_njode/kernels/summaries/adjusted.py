@@ -47,12 +47,13 @@ def adjust(
     """Returns whether `x` is accepted, whether it confirms an offset, and its own jump. It becomes `s.filled`."""
     ratios, offsets = jumps[RATIOS], jumps[OFFSETS]
     gain, shift = s.gain, s.shift
-    accepted, jumped, confirmed, scaled = True, False, False, x
+    accepted, jumped, confirmed, scaled, ordinary = True, False, False, x, True
     if scale.proportional:
         fall = lesser(ratios.total, 0.0)
         if x > scale.zero:
-            s.positive, before = x - scale.zero, fall
-            accepted, jumped, _ = detect(ratios, cells[RATIOS], c, row, math.log(s.positive), lenient)
+            s.positive, before, had_jumped = x - scale.zero, fall, ratios.jump != 0
+            accepted, jumped, _ = detect(ratios, cells[RATIOS], c, row, math.log(s.positive), lenient, True)
+            ordinary = not (jumped or had_jumped)  # or in a short series one spike would hide the next
             fall = lesser(ratios.total, 0.0)
             if abs(fall - before) > 1e-9:  # this moves the scaled series, which is no jump of the offset
                 lenient = math.inf
@@ -63,7 +64,9 @@ def adjust(
             scaled = x + (x - scale.zero) * math.expm1(-fall)
     if accepted:
         s.scaled = scaled
-        accepted, offset_jumped, confirmed = detect(offsets, cells[OFFSETS], c, row, scaled, lenient)
+        accepted, offset_jumped, confirmed = detect(
+            offsets, cells[OFFSETS], c, row, scaled, lenient, ordinary
+        )
         jumped |= offset_jumped
 
     s.values += 1

@@ -43,9 +43,12 @@ def begin_jumps(j: Record) -> None:
 
 @compiled
 def detect(
-    j: Record, cells: Array, c: Record, row: Row, x: float, leniency: float
+    j: Record, cells: Array, c: Record, row: Row, x: float, leniency: float, ordinary: bool
 ) -> tuple[bool, bool, bool]:
-    """Returns whether `x` is accepted, whether it jumped, and whether it confirms a jump."""
+    """Returns whether `x` is accepted, whether it jumped, and whether it confirms a jump.
+
+    Only an `ordinary` step counts towards the size of a large one.
+    """
     j.values += 1
     last = 0.0 if math.isnan(j.last) else j.last
     step = 0.0 if math.isnan(j.last) else x - last
@@ -75,7 +78,7 @@ def detect(
     j.earlier[np.uint64(j.values) % np.uint64(len(j.earlier))] = x
     if accepted:
         j.shift = j.total
-    if step != 0:  # zeros say nothing of a large step, as the sales between idle days show
+    if ordinary and step != 0:  # zeros say nothing of a large step, as the sales between idle days show
         _keep_largest(j, abs(step))
     return accepted, jumped, confirmed
 

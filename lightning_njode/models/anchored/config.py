@@ -73,7 +73,6 @@ class InfluenceConfig:
     fewest_values: int = 6  # in a stretch, for it to be judged
     odd_ratio: float = 3.0  # to the usual stretch's errors, beyond which its weight falls
     least_odd: float = 1.5  # units, since most stretches of an intermittent series have next to no error
-    young_weight: float = 0.3  # at least, in a series' first cycle, where large errors are no episode
     censored_rounds: int = 4  # of stochastic EM
 
 
@@ -84,8 +83,7 @@ class InputConfig:
     margin: float = 0.25  # of its range, by which a level may leave that range
     tail: float = 0.001  # of the training pairs, whose averages may lie further apart than the limit
     least_limit: float = 0.25  # units between two averages
-    settled_spans: float = 2.0  # Until a series is so long, a trend makes an average lag more with every row
-    further_lag: float = 1.5  # so it may lag this much more in a series that has grown longer since training
+    settled_spans: float = 2.0  # Until a series is so long, a trend makes an average lag, which is no novelty
     novelty_margin: float = 0.2  # added to a limit's logarithm, so that ordinary histories have no novelty
     large_jump: float = 4.0  # units beyond those of training, which double the spread
     enough_origins: tuple[int, ...] = (
@@ -130,7 +128,6 @@ class NetworkConfig:
     mixtures: int = 16  # of all channels' terms, through which one channel moves another
     averaged_share: float = 5.0  # forecasts use the weights' average over about the last fifth of training
     most_averaged_steps: int = 500
-    warm_pairs: int = 25_000  # for the regression that the coefficients start at
     warm_penalty: float = 0.03  # beside the whitened terms' mean squares, which are at most 1
 
     # A head for each channel.

@@ -5,12 +5,12 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
 
-from lightning_njode.core import Batch, Forecast, Schema, require
+from lightning_njode.core import Batch, Forecast, Schema, Targets, require
 from lightning_njode.features import Pairs, Settings, Sizes, Summaries, summary_names, usual_horizon
 from lightning_njode.models.anchored.components.base import Component
 from lightning_njode.models.anchored.components.neural.channel_heads import ChannelNetwork
@@ -35,6 +35,8 @@ from lightning_njode.models.base import (
 )
 from lightning_njode.models.njode.cell_maker import CellMaker
 from lightning_njode.models.njode.options import Architecture, Inputs, Signature
+from lightning_njode.models.pretrained.origins import for_scoring
+from lightning_njode.models.pretrained.zero_shot import CONTEXT, located
 from lightning_njode.models.stacking.model import StackedModel
 from lightning_njode.numerics import Solver
 
@@ -44,6 +46,8 @@ class AnchoredForecaster(CellMaker, StackedModel):
 
     Args:
         extra_components: Your own `Component`s, which are weighed beside the bundled ones.
+        pretrained: A model of the package `chronos-forecasting` to weigh too, such as `amazon/chronos-2`: its name on
+            the Hugging Face hub, or its folder.
         tuning: Other values for the model's constants, by name, as in `{"forest.final_trees": 30}`.
         hidden_size: The size of a network's hidden state. By default 10, or twice the channels if there are more.
         width: Units in each hidden layer.
@@ -67,11 +71,13 @@ class AnchoredForecaster(CellMaker, StackedModel):
     noise: float
     variance: bool | Literal["flexible"]
     _never_differentiates = True
+    _without_pretrained = False
 
     def __init__(
         self,
         *,
         extra_components: Sequence[Component] = (),
+        pretrained: str | None = None,
         tuning: dict[str, Any] | None = None,
         hidden_size: int | None = None,
         width: int = 50,
@@ -100,6 +106,7 @@ class AnchoredForecaster(CellMaker, StackedModel):
             f"extra_components must be a list of instances of Component; got {extra_components!r}.",
         )
         self.extra_components, self.tuning = tuple(extra_components), tuning or {}
+        self.pretrained = None if pretrained is None else located(pretrained)
         self.config = Config().updated(self.tuning)
         self.hidden_size, self.width, self.depth = hidden_size, width, depth
         self.activation, self.dropout, self.solver = activation, dropout, solver
@@ -128,6 +135,7 @@ class AnchoredForecaster(CellMaker, StackedModel):
             flexible=self.variance == "flexible",
             make_networks=make_networks,
             extra=copy.deepcopy(self.extra_components),
+            pretrained=self.pretrained,
         )
         # Each device fits the same, on its CPU.
         names = [
@@ -162,13 +170,36 @@ class AnchoredForecaster(CellMaker, StackedModel):
 
     @property
     def components(self) -> dict[str, Component]:
-        """By name: `networks`, `ridge`, `kalman`, `forest` and then your own."""
-        return dict(self.stack.by_name)
+        """By name: `networks`, `ridge`, `kalman`, `forest`, then your own, and last any `pretrained`."""
+        pretrained = self.stack.pretrained
+        return dict(self.stack.by_name) | ({} if pretrained is None else {pretrained.name: pretrained})
 
     @property
     def component_weights(self) -> dict[str, Tensor]:
         """Each component's weight for each channel, as held-out errors chose it."""
-        return {name: self.stack.calibration.weight_of(name) for name in self.stack.by_name}
+        weights = {name: self.stack.calibration.weight_of(name) for name in self.stack.by_name}
+        if (pretrained := self.stack.pretrained) is None:
+            return weights
+        weights = {name: own * (1 - pretrained.share) for name, own in weights.items()}
+        return weights | {pretrained.name: pretrained.share}
+
+    @property
+    def _slow(self) -> bool:  # type: ignore[override]
+        """Whether forecasts ask a pretrained model. No epoch is chosen by it, so a fit's validation does not."""
+        if self.stack.pretrained is None or self._without_pretrained or self._choosing_epoch:
+            return False
+        return bool(self.stack.pretrained.share.any())
+
+    def _quick(self) -> Self:
+        if not self._slow:
+            return self
+        quick = copy.copy(self)
+        quick._without_pretrained = True
+        return quick
+
+    def targets_of(self, batch: Batch) -> Targets:
+        targets = super().targets_of(batch)
+        return for_scoring(self._trainer, batch, targets, self.schema) if self._slow else targets
 
     def check_data(self, schema: Schema) -> None:
         """No gap is too long, since only the horizon is stepped through."""
@@ -180,7 +211,16 @@ class AnchoredForecaster(CellMaker, StackedModel):
     def _choices(self) -> str | None:
         by_name = self.component_weights
         weights = {own._title or name: by_name[name] for name, own in self.components.items()}
-        return describe(weights, self.schema, self.stack.structure.head_per_channel) if self.fitted else None
+        if not self.fitted:
+            return None
+        sentence = describe(weights, self.schema, self.stack.structure.head_per_channel)
+        if self.stack.pretrained is None:
+            return sentence
+        if not self.stack.pretrained.zero_shot.step:
+            return f"{sentence} {self.pretrained} is left out, since the rows lie on no regular grid."
+        if not self._slow:
+            return f"{sentence} {self.pretrained} is left out, since it did not help on held-out rows."
+        return f"{sentence} A pretrained model is slow, so the scores are from a sample of origins."
 
     def _metadata(self) -> dict[str, Any]:
         stored = {"config": self.config.by_name(), "summaries": summary_names(self.config.summaries)}
@@ -255,7 +295,7 @@ class AnchoredForecaster(CellMaker, StackedModel):
             require_reachable(float(leads.max()) if len(leads) else 0.0, self.step_size)
             with torch.autocast("cpu", enabled=False):
                 request = self._request(pairs, summaries.settings)
-                forecast = self.stack.forecast(request, bool(self.variance), feedback)
+                forecast = self.stack.forecast(request, bool(self.variance), feedback, self._slow)
         if not times.numel():  # a stream's update
             nothing = times.new_zeros(*times.shape, len(self.schema.channels), dtype=dtype)
             return Forecast(nothing, nothing if self.variance else None)
@@ -277,6 +317,7 @@ class AnchoredForecaster(CellMaker, StackedModel):
     @property
     def _settings(self) -> Settings:
         stack = self.stack
+        histories = [component.history for component in stack.by_name.values()]
         return Settings(
             schema=self.schema,
             config=self.config.summaries,
@@ -286,7 +327,7 @@ class AnchoredForecaster(CellMaker, StackedModel):
             path=self.features,
             horizon=self._horizon,
             recent_rows=max(self.config.inputs.recurrent_rows, stack.structure.kalman_rows),
-            history_rows=max(component.history for component in stack.by_name.values()),
+            history_rows=max(*histories, CONTEXT if self._slow else 0),
             tested_after=-math.inf if self._answering is None else math.inf,
         )
 

@@ -80,7 +80,10 @@ class AnchoredPDNJODE(AnchoredForecaster):
 
     def _calibrate(self) -> Tensor:
         assert self._fit is not None
-        return self._fit.held_out.calibrate(self.stack).to(self.device)
+        score = self._fit.held_out.calibrate(self.stack)
+        if self._fit.trial is not None:
+            self._fit.trial.weigh(self.stack)
+        return score.to(self.device)
 
     def training_examples(self, splits: dict[str, SeriesSet]) -> PairSet:
         """The pairs that a DataModule trains on in place of its series."""
@@ -126,7 +129,7 @@ class AnchoredPDNJODE(AnchoredForecaster):
                     feedback,
                 )
             targets, request, feedback = cache[batch_idx]
-            forecast = self.stack.forecast(request, bool(self.variance), feedback)
+            forecast = self.stack.forecast(request, bool(self.variance), feedback, self._slow)
             forecast = laid_out(forecast, forecast_targets(targets), batch.values.dtype)
             unit = request.inputs.pairs.unit
             loss = error_in_units(

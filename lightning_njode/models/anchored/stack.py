@@ -22,6 +22,7 @@ from lightning_njode.models.anchored.components.base import Component, Component
 from lightning_njode.models.anchored.components.forest import Forest
 from lightning_njode.models.anchored.components.kalman import Kalman
 from lightning_njode.models.anchored.components.neural.component import Networks
+from lightning_njode.models.anchored.components.pretrained import Pretrained
 from lightning_njode.models.anchored.components.ridge import Ridge
 from lightning_njode.models.anchored.config import Config
 from lightning_njode.models.anchored.inputs.preparation import Preparation, Prepared
@@ -44,12 +45,13 @@ class Request(NamedTuple):
 
 
 class Stack(nn.Module):
-    """Only the networks follow the model to another device or precision. The rest is float32 on the CPU.
+    """Only the networks and a pretrained model follow to another device. The rest is float32 on the CPU.
 
     Args:
         rows: How many of the latest the networks jump at.
         make_networks: Gives them, once the sizes of their inputs are known.
         extra: The user's own components, which come last.
+        pretrained: A model that is mixed with their result.
     """
 
     def __init__(
@@ -62,6 +64,7 @@ class Stack(nn.Module):
         flexible: bool,
         make_networks: Callable[[Standardiser], Networks],
         extra: Sequence[Component],
+        pretrained: str | None,
     ) -> None:
         super().__init__()
         self.structure, self.config, channels, members = structure, config, sizes.channels, structure.members
@@ -85,6 +88,9 @@ class Stack(nn.Module):
             self.components[component.name] = (
                 component if component._trains else component.requires_grad_(False)
             )
+        self.pretrained = None if pretrained is None else Pretrained(pretrained)
+        if self.pretrained is not None:
+            self.pretrained.build(schema, members)
         self.calibration = Calibration(
             list(self.components), channels, flexible, config.calibration, config.weights
         )
@@ -98,6 +104,8 @@ class Stack(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self.networks._apply(fn, recurse)
+        if self.pretrained is not None:
+            self.pretrained.zero_shot.device = self.networks.updates.device
         return self
 
     @property
@@ -150,16 +158,24 @@ class Stack(nn.Module):
             widening=prepared.widening * self.effects.optimism,
         )
 
-    def forecast(self, request: Request, spread: bool, feedback: Feedback | None = None) -> Forecast:
-        """[N, 1, D], for all pairs or for those that the `feedback` was asked about."""
+    def changes(self, request: Request, feedback: Feedback | None = None) -> tuple[Tensor, Tensor]:
+        """The change [N, D] and its errors [N, D, levels], without the pretrained model."""
         pairs, settings = request.inputs.pairs, request.inputs.settings
         schema = settings.schema
         change, errors = self.calibration(self.predictions(request, feedback))
         change = self.damped_trend(pairs, change, settings.horizon, usual_gap(schema), schema)
         change, errors = self.cold_start(pairs, change, errors, schema)
+        if feedback is None:
+            return change, errors
+        # Comparable series mostly become novel by age, for which there is the damped trend.
+        novelty = request.prepared.novelty * ~self.preparation.comparable
+        return feedback(request.prepared._replace(novelty=novelty), change, errors)
+
+    def forecast(self, request: Request, spread: bool, feedback: Feedback | None, slow: bool) -> Forecast:
+        """[N, 1, D], for all pairs or for those that the `feedback` was asked about. `slow` adds a pretrained model."""
+        inputs, (change, errors) = request.inputs, self.changes(request, feedback)
         if feedback is not None:
-            # Comparable series mostly become novel by age, for which there is the damped trend.
-            novelty = request.prepared.novelty * ~self.preparation.comparable
-            change, errors = feedback(request.prepared._replace(novelty=novelty), change, errors)
-            pairs = pairs[feedback.asked]
-        return self.distribution(pairs, change, errors if spread else None, schema)
+            inputs = replace(inputs, pairs=inputs.pairs[feedback.asked])
+        if slow and self.pretrained is not None:
+            change, errors = self.pretrained.mixed(inputs, change, errors)
+        return self.distribution(inputs.pairs, change, errors if spread else None, inputs.settings.schema)

@@ -48,8 +48,10 @@ class Forecaster(Checkpointable, metaclass=PostInit):
     # Of the channels' errors, as validation found it. `sample` uses it.
     correlation: list[list[float]] | None = None
     dependence: dict[str, Any] | None = None  # the same over time and between series
+    settings: dict[str, Any] | None = None  # the plain options of the run that trained it, for training again
     _noise_follows_time = False  # whether its form, and not its data, says how much noise a short step has
     _never_differentiates = False  # whether `predict` is sure to work in inference mode
+    _slow = False  # whether each origin takes so long that plots show only the last
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -120,6 +122,10 @@ class Forecaster(Checkpointable, metaclass=PostInit):
     def _held_out(self) -> AbstractContextManager[Any]:
         """Within the block, the Trainer's validation and test sets are answered without what was learnt from them."""
         return nullcontext()
+
+    def _quick(self) -> "Forecaster | None":
+        """What stands in for a slow model where each row needs a forecast, as in sampled paths and alarms, if any."""
+        return self
 
     def loss_of(self, batch: Batch, before: Tensor, after: Tensor) -> Tensor | None:
         """The loss that given means around each row [B, L, D] would score, if means alone decide it."""
@@ -313,6 +319,7 @@ class Forecaster(Checkpointable, metaclass=PostInit):
             "seed": self._seed,
             "correlation": self.correlation,
             "dependence": self.dependence,
+            "settings": self.settings,
             "lr": to_plain(self.optimization.lr),
             "method": self.optimization.method,
         }
@@ -330,7 +337,7 @@ class Forecaster(Checkpointable, metaclass=PostInit):
             if self._schema is not None and _calendar(self.bind(stored).schema) != _calendar(stored):
                 self._schema = None
             self.bind(stored)._schema = stored  # the weights only make sense with their own scaling
-        self._seed = metadata["seed"]
+        self._seed, self.settings = metadata["seed"], metadata.get("settings")
         self.correlation, self.dependence = metadata["correlation"], metadata["dependence"]
 
     def _metadata_of_weights(self) -> dict[str, Any]:

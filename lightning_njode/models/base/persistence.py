@@ -79,6 +79,12 @@ class Checkpointable(LightningModule):
         checkpoint["state_dict"][METADATA] = self._metadata_as_tensor()
         _make_hparams_plain(checkpoint, self._own_hparams - self._arguments.keys())
 
+    def _as_checkpoint(self) -> dict[str, Any]:
+        """All that forecasts need, without a Trainer."""
+        checkpoint = {"state_dict": self.state_dict()}
+        self.on_save_checkpoint(checkpoint)
+        return checkpoint
+
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
         """The metadata goes with the weights, as a tensor of bytes, since they mean nothing without its scaling."""
         super()._save_to_state_dict(destination, prefix, keep_vars)

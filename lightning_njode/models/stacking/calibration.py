@@ -76,7 +76,7 @@ class Calibration(nn.Module):
         It is rounded, so that a gain of under a thousandth does not keep training going.
         """
         config, mask = self.config, held_out.mask
-        inflation = config.inflation_by_series if held_out.periods is None else config.inflation_by_time
+        inflation = config.inflation_by_time if held_out.by_time else config.inflation_by_series
         self.inflation.fill_(config.ensemble_gain + inflation / max(len(mask), 100) ** 0.5)
         self.least_scale.fill_(config.least_scale / (1 + (held_out.values / config.few_values) ** 2))
         channels = mask.any(0).nonzero()[:, 0].tolist()
@@ -101,26 +101,20 @@ class Calibration(nn.Module):
         changes = dict(zip(own.changes.names, own.changes.values[:, 0].T, strict=True))
         for name, weight in fit_weights(changes, y, weights, prior, held_out, self.weighing).items():
             self.weight_of(name)[channel] = weight
-        self._fit_tolerance(channel, own, y, weights, held_out.values)
+        self._fit_tolerance(channel, own, y, weights)
 
         change, scales, _ = self._tried(own, channel, scales=True)
-        errors, usual = y - change, y - change
-        if held_out.periods is not None:
-            usual = _recurring_part(usual, scales[:, :2].mean(-1), held_out.periods[rows], config)
-        usual = _without_chance_bias(usual, scales[:, :2].mean(-1), held_out.values, config)
+        errors = y - change
+        usual = _without_chance_bias(errors, scales[:, :2].mean(-1), held_out.values, config)
         self._fit_shape(channel, usual, scales[:, :2], own.quantiles[:, 0] * scales[:, 2:])
         loss = self._fit_share(channel, own, usual, held_out.values)
 
-        squares = torch.stack([errors, y - changes[prior.learner]]).square()
-        of_blend, of_learner = (squares @ plain_weights / len(y) + 1e-6).log()
-        score = of_blend.lerp(of_learner, 0.5 / (1 + (held_out.values / config.values_for_blend) ** 2))
-        return (score + (loss + 1e-3).log()) / 2
+        return ((errors.square() @ plain_weights / len(y) + 1e-6).log() + (loss + 1e-3).log()) / 2
 
-    def _fit_tolerance(self, channel: int, own: Predictions, y: Tensor, weights: Tensor, values: int) -> None:
+    def _fit_tolerance(self, channel: int, own: Predictions, y: Tensor, weights: Tensor) -> None:
         config, errors = self.config, {}
         for tolerance, handicap in zip(config.tolerances, config.tolerance_handicaps, strict=True):
             self.tolerance[channel] = tolerance
-            handicap += (1 - 1 / tolerance) * config.strictness / values**2
             errors[tolerance] = float((y - self._tried(own, channel)[0]).square() @ weights) * (1 + handicap)
         self.tolerance[channel] = min(errors, key=errors.__getitem__)
 
@@ -198,16 +192,6 @@ def _quantiles(x: Tensor, levels: Tensor) -> Tensor:
     below = places.astype(int)
     low, high = ordered[:, below], ordered[:, np.minimum(below + 1, len(x) - 1)]
     return x.new_tensor((low + (high - low) * (places - below)).T)
-
-
-def _recurring_part(errors: Tensor, scales: Tensor, periods: Tensor, config: CalibrationConfig) -> Tensor:
-    """The errors, cut back to about what several periods reach."""
-    sizes = errors.abs() / scales
-    worst = sizes.new_zeros(int(periods.max()) + 1).scatter_reduce(0, periods, sizes, "amax")
-    if worst.count_nonzero() <= config.recurring_periods:
-        return errors
-    limit = config.recurring_multiple * worst.topk(config.recurring_periods).values[-1] * scales
-    return errors.clamp(-limit, limit)
 
 
 def _without_chance_bias(errors: Tensor, scales: Tensor, values: int, config: CalibrationConfig) -> Tensor:

@@ -21,12 +21,10 @@ class FoldConfig:
 class WeightConfig:
     """The weights are least squares without negative ones, with a penalty on their distance from a prior."""
 
-    prior_pairs: float = 50.0  # how many held-out pairs the prior is worth
     penalty_by_time: float = (
         0.3  # of the squared error, since a few stretches of time say little about the next
     )
     few_series: float = 30.0  # held-out ones, which move the weights little however many pairs they have
-    few_values: float = 700.0  # which cannot show that the weights add up to over 1
     least_scale: float = 0.05  # of the usual one, so that no pair outweighs all others
 
     # Each further component then gets a share beside that blend.
@@ -45,7 +43,6 @@ class CalibrationConfig:
     # held-out error to be chosen.
     tolerances: tuple[float, ...] = (1.0, 1.5, 2.5, 4.0, 8.0, math.inf)
     tolerance_handicaps: tuple[float, ...] = (0.05, 0.03, 0.01, 0.0, 0.002, 0.01)
-    strictness: float = 30.0  # this over the square of the number of values speaks for the smaller tolerances
     explained_factor: float = (
         2.0  # on what covariates and a longer season explain, which simple forecasts lack
     )
@@ -57,10 +54,6 @@ class CalibrationConfig:
     quantile_shares: tuple[float, ...] = (0.0, 0.5, 1.0)  # of the networks' own quantiles, that are tried
     quantile_cost: float = 4.0  # over the number of values: the share by which those must lower the loss
     stretched_share: float = 0.01  # of the common shape in them, which keeps their knots apart
-    recurring_periods: int = (
-        4  # errors count up to a multiple of what so many reach, so one episode sets no tail
-    )
-    recurring_multiple: float = 2.0
     clear_bias: float = 2.5  # standard errors, below which a bias is taken for chance
     largest_for_bias: float = 10.0  # scales. The rare moves of a value that mostly repeats are thousands
 
@@ -73,9 +66,6 @@ class CalibrationConfig:
     largest_naive_error: float = 3.0  # units, up to which that error counts
 
     # The score that chooses an epoch.
-    values_for_blend: float = (
-        4000.0  # fewer hide the blend's gain, so the networks' own error stands in for it
-    )
     step_cost: float = (
         0.25  # for each factor of e in the steps. Few values by time favour a late epoch by chance
     )

@@ -1,10 +1,11 @@
 """The base of a model whose members hold out folds, so that others can learn from every row."""
 
+import copy
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -89,6 +90,12 @@ class StackedModel(Filter):
         """For the training table, split as it was, those that have not seen its test set. Otherwise None: all."""
         own = data is not None and _checksum(data.learnt_from) == int(self.training_set)
         return slice(self._holding_out) if own else None
+
+    def with_members(self, members: slice | None) -> Self:
+        """The same model, for which only these answer."""
+        view = copy.copy(self)
+        view._answering = members
+        return view
 
     def _held_out_members(self) -> slice | None:
         """Those that have not seen the set that the Trainer is going through."""

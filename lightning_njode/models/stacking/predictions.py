@@ -31,7 +31,7 @@ class HeldOutTargets(NamedTuple):
     mask: Tensor  # [N, D]
     weights: Tensor  # [N, D], of squared errors
     values: int  # how many distinct later rows they have
-    periods: Tensor | None  # [N], in a split by time: the stretch that each falls in
+    by_time: bool  # the split
     series: int  # how many distinct ones they come from
     relative: bool = False  # whether errors count in their likely size, as the networks' loss then has them
 
@@ -40,5 +40,4 @@ class Prior(NamedTuple):
     """What is known of the components, by name, before any is scored."""
 
     weights: dict[str, float]  # of those that are weighed together
-    learner: str  # the one that gains with each epoch
     shares: dict[str, float]  # of the others, each of which is weighed in turn against the blend before it

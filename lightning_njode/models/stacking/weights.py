@@ -18,13 +18,11 @@ def fit_weights(
 ) -> dict[str, float]:
     """For the components' `changes` and those that happened, `y`, whose squared errors have `weights`: [N] each."""
     penalty = config.penalty_by_time
-    if held_out.periods is None:
+    if not held_out.by_time:
         penalty = 1 / (1 + (held_out.series / config.few_series) ** 2)
     names = list(prior.weights)
     x, start = torch.stack([changes[name] for name in names], 1), y.new_tensor(list(prior.weights.values()))
-    shares = _least_squares(x, y, weights, start, penalty + config.prior_pairs / len(y))
-    # Few values cannot show that the weights should add up to more than 1.
-    shares /= shares.sum().clamp(min=1) ** (config.few_values / (held_out.values + config.few_values))
+    shares = _least_squares(x, y, weights, start, penalty)
 
     found, blend = dict.fromkeys(changes, 0.0) | dict(zip(names, shares.tolist(), strict=True)), x @ shares
     for name, expected in prior.shares.items():
@@ -60,7 +58,7 @@ def _share_of(
     config: WeightConfig,
 ) -> float:
     """How much of its `step` from a blend explains that blend's `errors`: a posterior mean, around the `expected`."""
-    independent = held_out.values / (1 if held_out.periods is None else config.values_in_one)
+    independent = held_out.values / (config.values_in_one if held_out.by_time else 1)
     noise, share = errors.square() @ weights / independent + 1e-9, expected
     for _ in range(2):  # The prior has heavy tails: it widens by as much as the evidence has left it.
         pull = noise / (config.share_spread**2 + (share - expected) ** 2)

@@ -12,7 +12,7 @@ import pandas as pd
 from pandas.tseries.frequencies import to_offset
 from pandas.tseries.offsets import BaseOffset
 
-from lightning_njode.core import DAY, YEAR, require
+from lightning_njode.core import DAY, MONTH, YEAR, Schema, require
 from lightning_njode.tables.clock import HOUR, Clock
 
 _FIXED = {"us": 1e-6, "ms": 1e-3, "s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60}
@@ -87,6 +87,19 @@ def read_span(name: str, value: Any, dates: bool | Clock) -> float:
     Given a table's clock, it also reads `2h` for elapsed times, and `3y` for numbers that are years.
     """
     return Span.read(name, value, dates if isinstance(dates, Clock) else Clock(dates)).longest
+
+
+def usual_spans(schema: Schema) -> tuple[Any, Any]:
+    """The training table's horizon and step, as a user would give them."""
+    horizon = schema.horizon or 0
+    step = min(schema.table.get("step") or schema.shortest_gap or horizon, horizon)
+    if not schema.dates:
+        return horizon, step
+    if round(step / MONTH) and abs(step / MONTH - round(step / MONTH)) < 0.1 and step != 28 * DAY:
+        return f"{max(round(horizon / MONTH), 1)}mo", f"{round(step / MONTH)}mo"
+    return tuple(
+        f"{span / DAY:.0f}d" if span % DAY == 0 else pd.Timedelta(seconds=span) for span in (horizon, step)
+    )
 
 
 def _for_clock(value: Any, clock: Clock) -> Span:

@@ -40,8 +40,7 @@ class Limits(nn.Module):
         self.settled[:] = pairs.count.amax(0)[:, None] > config.settled_spans * pairs.count.new_tensor(
             self.spans
         )
-        seen = between.quantile(1 - config.tail, 0).clamp(min=config.least_limit)
-        self.between_levels[:] = seen.where(self.settled, config.further_lag * seen)
+        self.between_levels[:] = between.quantile(1 - config.tail, 0).clamp(min=config.least_limit)
         self.context_range[:] = torch.stack(pairs.context.aminmax(dim=0))
         for kind, sizes in enumerate((pairs.pending, pairs.recent_shift)):
             origins = [len(own[own.abs() > 1].unique()) for own in sizes.T]

@@ -21,6 +21,7 @@ from lightning_njode.models.anchored.training.late_effects import fit_late_covar
 from lightning_njode.models.anchored.training.pairs import Collected, collect
 from lightning_njode.models.anchored.training.pool import Pool
 from lightning_njode.models.anchored.training.targets import with_targets
+from lightning_njode.models.anchored.training.trial import Trial
 from lightning_njode.models.stacking.folds import FoldPlan, Folds, everything, is_by_time, parts_of
 
 
@@ -29,6 +30,7 @@ class FitState(NamedTuple):
 
     pool: Pool
     held_out: HeldOut
+    trial: Trial | None
     validation: dict[
         int, tuple[Targets, Request, Feedback | None]
     ]  # so that each batch is summarised only once
@@ -46,6 +48,10 @@ def start_fit(
 ) -> FitState:
     """The first members are `holding_out` a fold. Scales, which networks depend on, are fitted the `first_time`."""
     data, by_time, config = everything(splits), is_by_time(splits), stack.config
+    settings = replace(settings, history_rows=max(own.history for own in stack.by_name.values()))
+    if (pretrained := stack.pretrained) is not None:  # first, so that a failed download wastes no training
+        pretrained.zero_shot.fit(splits["train"])
+        pretrained.share *= pretrained.zero_shot.step > 0
     if first_time:
         stack.step_scale.fit(splits["train"], settings.schema)
     if by_time and len(stack.late_covariates.late):
@@ -69,7 +75,8 @@ def start_fit(
         _fresh_pairs, stack, settings, splits, plan, modes, config.pairs.rows_for_a_pair * len(found.ids)
     )
     pool = Pool(_as_batch(pairs), draw, rows, batch_size * modes.batch_factor, effort, config.pairs)
-    return FitState(pool, HeldOut(stack, found, pairs), {})
+    trial = Trial(stack, pretrained, settings, splits) if pretrained and pretrained.zero_shot.step else None
+    return FitState(pool, HeldOut(stack, found, pairs), trial, {})
 
 
 def _fit_components(

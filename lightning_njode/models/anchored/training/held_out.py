@@ -7,7 +7,6 @@ from torch import Tensor
 
 from lightning_njode.models.anchored.components.base import TrainingPairs
 from lightning_njode.models.anchored.stack import Stack
-from lightning_njode.models.anchored.training.influence import periods_of
 from lightning_njode.models.anchored.training.pairs import Collected
 from lightning_njode.models.stacking.predictions import HeldOutTargets, Predictions, Prior
 
@@ -32,13 +31,13 @@ class HeldOut:
             mask=torch.rand(root.shape, generator=torch.Generator().manual_seed(0)) < root,
             weights=root * stack.preparation.error_weights(self.pairs),
             values=len(torch.stack([ids.double(), times], 1).unique(dim=0)),
-            periods=periods_of(times, data.inputs.usual_gap, config.influence) if modes.by_time else None,
+            by_time=modes.by_time,
             series=len(ids.unique()),
             relative=modes.relative_loss,
         )
         weights = modes.prior_weights(self.targets.values, config.modes)
         shares = {name: own.expected_share for name, own in stack.by_name.items() if name not in weights}
-        self.prior = Prior(weights, learner="networks", shares=shares)
+        self.prior = Prior(weights, shares)
 
     @torch.no_grad()
     def calibrate(self, stack: Stack) -> Tensor:
@@ -50,7 +49,7 @@ class HeldOut:
                 replace(predictions, widening=torch.ones_like(predictions.widening))
             )
             stack.distribution.fit(self.pairs, change, errors, targets.change, targets.mask, self.schema)
-        if targets.periods is None:
+        if not targets.by_time:
             return score
         config = stack.config.calibration
         cost = config.step_cost / (1 + (targets.values / config.values_for_steps) ** 4)

@@ -42,8 +42,7 @@ def with_targets(
         mean = pilot(data)
     errors, gap = [data.change - mean, data.change - pairs.naive], usual_gap(schema)
     kept = episode_weights(found, errors, folds.training, gap, config)
-    young = pairs.ages.origin[:, None] < (schema.seasons[0].period if schema.seasons else gap)
-    return replace(data, weights=weights * kept.maximum(config.young_weight * young))
+    return replace(data, weights=weights * kept)
 
 
 def _drawn_within(outcomes: Outcomes, mean: Tensor, errors: Tensor, generator: torch.Generator) -> Tensor:

@@ -71,7 +71,7 @@ class Networks(Component):
             if data.modes.comparable:
                 member.levels.fill_(True)
         if data.modes.warm_start:
-            self._warm_start(data[: self.config.warm_pairs])
+            self._warm_start(data)
 
     def loss(self, batch: PairBatch) -> Tensor:
         """In training mode, it first takes the present weights into their average."""

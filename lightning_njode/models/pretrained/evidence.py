@@ -1,0 +1,28 @@
+"""Choosing one number, such as a share or a width, from the losses of a few forecasts."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+_DRAWS = 200
+
+
+def drawn_towards(prior: float, spread: float, candidates: Tensor, losses: Tensor, origins: Tensor) -> float:
+    """The posterior mean, from the `losses` [N, candidates] of targets that have the numbered `origins` [N].
+
+    The targets of one origin err together, so a bootstrap over the origins says how uncertain the best candidate is.
+    The prior has about the standard deviation `spread`. It widens by as much as the evidence has left it.
+    """
+    distinct, of_target = origins.unique(return_inverse=True)
+    if len(distinct) < 2:
+        return prior
+    totals = losses.new_zeros(len(distinct), len(candidates)).index_add(0, of_target, losses).double()
+    weights = np.random.default_rng(0).exponential(size=(_DRAWS, len(distinct)))
+    best = candidates[(torch.from_numpy(weights) @ totals).argmin(1)]
+    # A few origins can agree by chance, which the bootstrap cannot see.
+    variance = float(best.var()) + float(candidates.var()) / len(distinct)
+    found = prior
+    for _ in range(2):
+        allowed = spread**2 + (found - prior) ** 2
+        found = prior + (float(best.mean()) - prior) * allowed / (allowed + variance)
+    return found
