@@ -23,6 +23,7 @@ if _typing.TYPE_CHECKING:
         report,
         risk,
         sample,
+        time_to_event,
     )
     from lightning_njode.models import (
         NESDE,
@@ -63,6 +64,7 @@ __all__ = [
     "report",
     "risk",
     "sample",
+    "time_to_event",
 ]
 
 _ROOMS = ("core", "models", "datamodules", "callbacks", "inference", "training")

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import pandas as pd
 import torch
 from lightning import Callback, Trainer
 from torch import Tensor
@@ -13,9 +14,9 @@ from lightning_njode.callbacks.metrics import Gathered, Ratios
 from lightning_njode.callbacks.outcomes.drawing import plot_calibration, plot_probabilities
 from lightning_njode.callbacks.outcomes.event_scores import CALIBRATION_BINS, NAMES, EventScores, status_at
 from lightning_njode.callbacks.predictions import labeller_of
-from lightning_njode.callbacks.publishing import publish_figure
+from lightning_njode.callbacks.publishing import publish_figure, publish_table
 from lightning_njode.callbacks.scores import split_names
-from lightning_njode.core import CHANCE_OVERLAP, UNKNOWN, Batch, recognised
+from lightning_njode.core import CHANCE_OVERLAP, UNKNOWN, Batch, Outcome, files, recognised, write_csv
 
 # In the order of `Assessment.probabilities`, each with the scores that are not worth logging for it.
 _ANSWERERS = {
@@ -28,9 +29,11 @@ _ANSWERERS = {
 class OutcomeScores(Callback):
     """`auroc`, `average_precision`, `brier` and `calibration_error`, for a model of classes or events.
 
-    Classes are scored at each series' last row, and get `log_loss` too. Events are scored within the horizon from a few
-    ages, by `EventScores`. The scores `last_value_*` are those of a regression on last values, and `base_rate_*` those
-    of a constant. The test set also gets `calibration.png`, and `probabilities.png` for a few series over time.
+    Classes are scored at each series' last row, and get `accuracy`, `log_loss` and `confusion.csv` too. Events are
+    scored within the horizon from a few ages, by `EventScores`. The scores `last_value_*` are those of a regression
+    on last values, and `base_rate_*` those of a constant.
+
+    The test set also gets `calibration.png`, and `probabilities.png` for a few series over time.
     """
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
@@ -87,10 +90,22 @@ class OutcomeScores(Callback):
                     outcome, answers[:, 0], *_what_happened(facts, answers.shape[-1], horizon)
                 )
                 publish_figure(trainer, "calibration", figure)
+                if not outcome.events:
+                    _publish_confusion(trainer, outcome, answers[:, 0].argmax(1), facts[1].long())
 
     on_test_epoch_start = on_validation_epoch_start
     on_test_batch_end = on_validation_batch_end
     on_test_epoch_end = on_validation_epoch_end
+
+
+def _publish_confusion(trainer: Trainer, outcome: Outcome, chosen: Tensor, label: Tensor) -> None:
+    """A row for each true class, and a column for each that was likeliest."""
+    count = len(outcome.names)
+    counts = (label * count + chosen).bincount(minlength=count**2).view(count, count).numpy()
+    table = pd.DataFrame(counts, columns=[f"said {name}" for name in outcome.names])
+    table.insert(0, "class", outcome.names)
+    write_csv(files.joined(trainer.default_root_dir, "confusion.csv"), table)
+    publish_table(trainer, "confusion", table)
 
 
 def _of_classes(probabilities: Tensor, label: Tensor) -> dict[str, float]:
@@ -109,6 +124,7 @@ def _of_classes(probabilities: Tensor, label: Tensor) -> dict[str, float]:
         "average_precision": mean(classification.binary_average_precision, ranked),
         "brier": float((probabilities - happened)[:, scored].square().sum(1).mean()),
         "calibration_error": mean(classification.binary_calibration_error, scored, n_bins=CALIBRATION_BINS),
+        "accuracy": float((probabilities.argmax(1) == label).double().mean()),
         "log_loss": float(-probabilities.gather(1, label[:, None]).log().mean()),
     }
 

@@ -130,7 +130,11 @@ def with_patterns(channel: Variable, index: int, train: SeriesSet, seasons: tupl
     extent = Extent.fit(values, times, owner)
     if channel.meter:  # whose total has no usual level
         return replace(channel, extent=extent and replace(extent, low=-np.inf, high=np.inf))
-    channel = replace(channel, extent=extent)
+    channel = replace(
+        channel,
+        extent=extent,
+        binary=bool(values.any() and not values.all() and np.isin(values, (0, 1)).all()),
+    )
     if channel.log and len(values):
         return replace(channel, log_skew=_log_skew(values, owner))
     if not values.any() or (values == 0).mean() < _FEWEST_ZEROS:

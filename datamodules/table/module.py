@@ -88,8 +88,9 @@ class TableDataModule(SeriesDataModule):
         hierarchy: Totals to forecast too, each as the id columns that it keeps, as in `[[], ["state"]]`. All forecasts
             then add up.
         label_column: Each series' class, for `table/classify`. It may be empty.
-        event_column: The kind of event that ended each series, or 0 if its follow-up ended, for `table/risk`.
-        event_time_column: When that was, spelt as the rows' times are.
+        event_column: The kind of event, or 0 for none, for `table/risk`: of each series, or of each row.
+        event_time_column: When that was, or when follow-up or the row's interval ended, spelt as the rows' times are.
+            By default the row's own time.
         censored: The value of `event_column` that means no event, if that is not 0 or False.
         nonmem: Read dosing records, as NONMEM and nlmixr2 keep them. By default, if the columns look like it.
         run_in: How many earlier doses stand for steady state.
@@ -161,7 +162,10 @@ class TableDataModule(SeriesDataModule):
         super().__init__(batch_size=256 if batch_size is None else batch_size, **options)
         require(path is not None, "Name your table with --data.path.")
         time_column = time_column or time_index_name(path)
-        require(time_column, "Name the table's time column with --data.time_column.")
+        require(
+            time_column or event_time_column or label_column,
+            "Name the table's time column with --data.time_column.",
+        )
         require_choice("split", split, ("series", "time", "test", None))
         require_choice("outliers", outliers, ("auto", "keep"))
         require(
@@ -175,7 +179,7 @@ class TableDataModule(SeriesDataModule):
             variable_column or not (variables or max_variables),
             "variables and max_variables choose from a long table. Set variable_column, or use value_columns.",
         )
-        self.path, self.split = path, split or (None if id_column else "time")
+        self.path, self.split = path, split or (None if id_column or label_column or event_column else "time")
         self.fractions, self.window = (val_fraction, test_fraction), window or (256 if id_column else 64)
         self.horizon, several = horizon, isinstance(seasons, list | tuple)
         self.seasons = list(seasons) if several else [seasons] * (seasons is not None)
@@ -236,7 +240,16 @@ class TableDataModule(SeriesDataModule):
         if schema.table and self._loaded is None:
             own, trained = self.layout, Layout.of(schema).with_format(self.layout.format)
             keys = {name: getattr(own, name) for name in ("id_column", "time_column", "missing_values")}
+            keys |= {
+                name: getattr(trained, name)
+                for name in keys
+                if set(getattr(trained, name)) & {*trained.implied}
+            }
             keys["censored"] = own.censored or trained.censored
+            if schema.outcome and len(schema.outcome.columns) > 1 and not own.event_time_column:
+                own = replace(
+                    own, event_time_column=schema.outcome.columns[1]
+                )  # which its time_column may have named
             self.layout, self._trained = replace(trained, **keys).with_outcomes_of(own), schema
 
     def _read(self) -> Table:
@@ -268,7 +281,7 @@ class TableDataModule(SeriesDataModule):
             splits = self.divide(table)
         for name, split in splits.items():
             require(
-                (split.history.lengths > 1).any(),
+                (split.history.lengths > 1).any() or self.layout.outcome_columns,
                 f"{table.source}: no series in the {name} set has two times. Check id_column, or give more data.",
             )
         schema = schema_of(table, splits["train"], self.horizon, self.seasons, trained)

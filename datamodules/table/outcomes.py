@@ -20,8 +20,8 @@ _LEAST_Z = 3.0  # standard errors from 0.5, since a class of two series can reac
 
 def check_outcome_options(layout: Layout, split: str | None) -> None:
     require(
-        (layout.event_column is None) == (layout.event_time_column is None),
-        "Give event_column and event_time_column together: what ended each series, and when.",
+        layout.event_column or layout.event_time_column is None,
+        "event_time_column says when the event of event_column was. Give that too.",
     )
     require(
         layout.label_column is None or layout.event_column is None,
@@ -37,7 +37,10 @@ def check_outcome_options(layout: Layout, split: str | None) -> None:
         "censored names a value of event_column. Give that too.",
     )
     if layout.outcome_columns:
-        require(layout.id_column, "An outcome belongs to a series. Name the series with id_column.")
+        require(
+            layout.id_column or not (layout.time_column and layout.label_column),
+            "An outcome belongs to a series. Name the series with id_column.",
+        )
         require(
             split != "time", "An outcome belongs to a whole series. Set split to series, or leave it out."
         )
@@ -50,7 +53,9 @@ def with_outcome(schema: Schema, table: Table, train: SeriesSet, trained: Schema
         return schema
     names, horizon = tuple(layout.outcome_names or ()), schema.horizon
     axis = trained.outcome.time_axis if trained and trained.outcome else _time_axis(train, schema.dates)
-    outcome = Outcome(names, layout.event_column is not None, tuple(layout.outcome_columns), axis)
+    outcome = Outcome(
+        names, layout.event_column is not None, tuple(layout.outcome_columns), axis, layout.recurring
+    )
     if outcome.events and trained is not None:
         horizon = horizon or trained.horizon
     if outcome.events and horizon is None:
@@ -65,6 +70,8 @@ def with_outcome(schema: Schema, table: Table, train: SeriesSet, trained: Schema
         log.info(
             f"No horizon was given, so risks are learnt and scored within {spoken_span(horizon, schema.dates)}."
         )
+    if outcome.events and not len(train.gaps()):  # so the rows give no scale of time
+        schema = replace(schema, time_unit=horizon or 1.0)
     return replace(schema, outcome=outcome, horizon=horizon)
 
 

@@ -29,7 +29,7 @@ def schema_of(
         context=table.context_names,
         known=table.known_names,
         log=[name for name in names if among(name, layout.log_columns)],
-        longest_gap=float(table.series.gaps().max()),
+        longest_gap=float(table.series.gaps().numpy().max(initial=0)),
         table=replace(layout.with_outcomes_of(None), step=_usual_step(train)).to_dict(),
         partial=len(names) > 1 or bool(table.control_names or table.dose_names or table.context_names),
         horizon=None if horizon is None else read_span("horizon", horizon, table.clock),

@@ -14,6 +14,9 @@ log = logging.getLogger(__name__)
 
 _LONG = 50_000  # rows of one series that are scored at once, and as many that lead in
 _SAMPLED_ROWS = {"val": 5000, "test": 100_000}
+# For a channel of so many values, of which training would get under this part of its share, the cuts move later.
+_FEWEST_VALUES, _LEAST_TRAINED = 20, 0.5
+_LEAST_KEPT = 0.1  # of the share of the validation and test sets
 
 
 def split_by_series(
@@ -62,10 +65,16 @@ def fits_split_by_time(data: SeriesSet, val: float, test: float, horizon: float 
 
 def _cuts(data: SeriesSet, val: float, test: float) -> np.ndarray:
     """The time of the first measurement, and those at which the three sets end. Doubted values count."""
-    measured = doubts.series_as_measured(data).column("mask").any(-1)
-    return np.quantile(
-        data.column("times")[measured].numpy(), [0, 1 - val - test, 1 - test, 1], method="lower"
-    )
+    mask, times = doubts.series_as_measured(data).column("mask").numpy(), data.column("times").numpy()
+    shares, measured = np.array([0, 1 - val - test, 1 - test, 1]), times[mask.any(-1)]
+    cuts = np.quantile(measured, shares, method="lower")
+    # A sensor that was installed late must leave training something to learn from, as far as the other sets allow.
+    latest = np.quantile(measured, 1 - _LEAST_KEPT * (val + test), method="lower")
+    for own in (times[column] for column in mask.T):
+        if len(own) >= _FEWEST_VALUES and np.mean(own <= cuts[1]) < _LEAST_TRAINED * shares[1]:
+            later = np.quantile(own, shares, method="lower")
+            cuts = np.r_[cuts[0], later[1:3], cuts[3]] if later[1] <= latest else cuts
+    return cuts
 
 
 def log_split(table: Table, schema: Schema, split: str, test: SeriesSet) -> None:

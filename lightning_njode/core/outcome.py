@@ -20,12 +20,15 @@ class Outcome:
         events: Whether they are events, whose times are in `Batch.event_time`.
         columns: Those of the training table that gave them: the label's, or the event's and its time's.
         time_axis: The mean and the standard deviation of the times, if they are an input themselves, as ages are.
+        recurring: Whether a series goes on after an event. Its events are then the last columns of `Batch.dose`, one
+            for each kind, and `Batch.event_time` is the end of its follow-up.
     """
 
     names: tuple[str, ...]
     events: bool = False
     columns: tuple[str, ...] = ()
     time_axis: tuple[float, float] | None = None
+    recurring: bool = False
 
     @property
     def header(self) -> str:

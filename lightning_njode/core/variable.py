@@ -19,6 +19,7 @@ class Variable:
     fed: bool = True  # False for an output-only channel
     scored: bool = True  # False for an input-only channel
     count: bool = False  # whole numbers from zero
+    binary: bool = False  # only 0 and 1 in training
     # For a channel with censored values: the mean and deviation of all its values, or of their logarithms if `skewed`.
     marginal: tuple[float, float] | None = None
     skewed: bool = False

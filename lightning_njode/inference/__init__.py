@@ -5,7 +5,7 @@ from lightning_njode.inference.backtesting import backtest
 from lightning_njode.inference.explaining import explain, importance
 from lightning_njode.inference.forecasting import forecast
 from lightning_njode.inference.imputation import impute
-from lightning_njode.inference.outcomes.asking import classify, risk
+from lightning_njode.inference.outcomes.asking import classify, risk, time_to_event
 from lightning_njode.inference.reporting import report
 from lightning_njode.inference.sampling import sample
 from lightning_njode.inference.streaming import Stream, Streams
@@ -23,4 +23,5 @@ __all__ = [
     "report",
     "risk",
     "sample",
+    "time_to_event",
 ]

@@ -20,6 +20,7 @@ from lightning_njode.core import (
     within_measurements,
 )
 from lightning_njode.datamodules.table import Prepared
+from lightning_njode.inference.completing import drawn_values
 from lightning_njode.inference.requests import (
     Request,
     as_measured,
@@ -27,6 +28,7 @@ from lightning_njode.inference.requests import (
     loaded,
     model_and_table,
     plot_file,
+    with_rows,
 )
 from lightning_njode.models.base import Forecaster
 from lightning_njode.tables import (
@@ -51,6 +53,8 @@ def impute(
     *,
     step: Any = None,
     filled: bool = False,
+    draws: int | None = None,
+    seed: int = 0,
     level: float = 0.9,
     quantiles: Sequence[float] | None = None,
     plot: str | Path | bool | None = None,
@@ -66,8 +70,11 @@ def impute(
         table: A table with the columns of the training table, as a file or in memory.
         queries: A table with the id and time columns, and any known columns. By default the empty cells.
         step: Instead, times this far apart, from each series' first row to its last. For dates, such as "1h".
-        filled: Return the table in its own shape, with the mean in each empty cell, or the median of a count.
-            A further column `<name>_filled` for each value column marks those cells.
+        filled: Return the table in its own shape, with the mean in each empty cell, the median of a count, or the
+            likelier of yes and no. Context is filled too. A further column `<name>_filled` marks those cells.
+        draws: With `filled`, return so many tables instead, one under another and with a column `draw`. Their values
+            are drawn jointly over time and channels, for an analysis that is pooled over them.
+        seed: The same seed gives the same draws.
         level: The probability between `lower` and `upper`.
         quantiles: Each adds a column, such as `q0.1`.
         plot: Also draw the band through the gaps of a few series to this file.
@@ -93,6 +100,10 @@ def impute(
         not filled or (queries is None and step is None and not quantiles),
         "filled gives one value for each empty cell. Leave it out to ask for queries, a step or quantiles.",
     )
+    require(
+        draws is None or (filled and isinstance(draws, int) and draws > 0 and seed >= 0),
+        f"draws is a positive whole number of completed tables, and goes with filled=True; got {draws!r}.",
+    )
     model, blanks, by_cell = _smoother(model), None, queries is None and step is None
     if queries is not None:
         request = Request.read(model, table, queries, None, None, format, outliers_file)
@@ -114,12 +125,14 @@ def impute(
     if step is not None:
         request.require_room(len(quantiles))
     with model.evaluating():
-        parts = _estimates(request, by_cell and not filled, level, [0.5] if filled else quantiles)
-        rows = _as_read(pd.concat(parts, ignore_index=True), request.table)
         if plot is not None:
             save_figure(_draw(request, level), plot)
+        if blanks is not None and draws:
+            return _completed_tables(request, table, blanks, draws, seed)
+        parts = _estimates(request, by_cell and not filled, level, [0.5] if filled else quantiles)
+        rows = _as_read(pd.concat(parts, ignore_index=True), request.table)
     if blanks is not None and filled:
-        return blanks.filled(table, _best_values(rows, blanks, model), request.table.layout)
+        return blanks.filled(table, _best_values(rows, blanks, model))
     return labelled(rows, request.table.readings.label)
 
 
@@ -162,6 +175,26 @@ def _estimates(
             yield forecast_rows(result, schema, chosen.to(device), times, entries, level, quantiles)
 
 
+def _completed_tables(request: Request, table: Any, blanks: Blanks, draws: int, seed: int) -> pd.DataFrame:
+    require(
+        not blanks.cells.find("draw"),
+        f"{blanks.cells.source} already has a column 'draw'. Rename or remove it.",
+    )
+    places, generator = blanks.places, np.random.default_rng(seed)
+    values = np.zeros((draws, 0))
+    if len(places):
+        data = with_rows(request.table.series, places["series"].to_numpy(), places["at"].to_numpy())
+        rows = drawn_values(request.model, data, request.wanted.lengths.nonzero()[:, 0], draws, seed)
+        rows = places.reset_index(names="place").merge(
+            _as_read(rows, request.table), on=["series", "at", "variable"]
+        )
+        values = rows.pivot(index="draw", columns="place", values="mean").to_numpy()
+    return pd.concat(
+        [blanks.filled(table, own, generator).assign(draw=i) for i, own in enumerate(values)],
+        ignore_index=True,
+    )
+
+
 def _as_read(rows: pd.DataFrame, table: Prepared) -> pd.DataFrame:
     """Meters and angles as the table gives them. Before a meter's first reading, it is read as it stood then."""
     if not table.readings.dials:
@@ -179,8 +212,10 @@ def _as_read(rows: pd.DataFrame, table: Prepared) -> pd.DataFrame:
 
 def _best_values(rows: pd.DataFrame, blanks: Blanks, model: Forecaster) -> np.ndarray:
     """For each of the `blanks`. A row whose time another row has measured gets that row's value."""
-    counts = [channel.name for channel in model.schema.channels if channel.count]
+    counts = [channel.name for channel in model.schema.channels if channel.count or channel.binary]
     rows = rows.assign(best=rows["mean"].mask(rows["variable"].isin(counts), rows["q0.5"]))
+    flags = rows["variable"].isin([channel.name for channel in model.schema.channels if channel.binary])
+    rows["best"] = rows["best"].mask(flags, 1.0 * (rows["best"] > 0.5))
     return blanks.places.merge(rows, "left", ["series", "at", "variable"])["best"].to_numpy()
 
 

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from lightning_njode.core import (
     DAY,
-    PADDING,
     RECENT,
     Batch,
     Forecast,
@@ -38,13 +37,13 @@ from lightning_njode.tables import (
     Format,
     Layout,
     Queries,
-    Stamps,
     Table,
     queries_ahead,
     read_queries,
     read_table,
     require_room,
     usual_spans,
+    with_times,
 )
 
 log = logging.getLogger(__name__)
@@ -265,20 +264,11 @@ def with_rows(
     data: SeriesSet, series: np.ndarray, times: np.ndarray, known: np.ndarray | None = None
 ) -> SeriesSet:
     """Give each query a row. Its `known` values replace the history's for the same time."""
-    count = len(data.history.rows())
-    stamps = Stamps(
-        np.append(data.history.series().numpy(), series), np.append(data.column("times").numpy(), times)
-    )
-    columns, place = {"times": torch.from_numpy(stamps.times)}, stamps.of_row
-    for name, padding in PADDING.items():
-        if name in data.history.columns:
-            old = data.column(name)
-            columns[name] = old.new_full((len(stamps), old.shape[1]), padding)
-            columns[name][place[:count]] = old
+    data, _, places = with_times(data, series, times)
     if known is not None:
-        given = torch.tensor(known)
-        columns["known"][place[count:]] = given.where(~given.isnan(), columns["known"][place[count:]])
-    return replace(data, history=Ragged.of(stamps.series, len(data), **columns))
+        given, column = torch.tensor(known), data.history.columns["known"]
+        column[places] = given.where(~given.isnan(), column[places])
+    return data
 
 
 def warn_if_unlike(schema: Schema, table: Table, asked: np.ndarray) -> None:

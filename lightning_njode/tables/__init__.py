@@ -20,6 +20,7 @@ into parts that `read.py` can take.
 from lightning_njode.tables.arrivals import WINDOW, Arrivals
 from lightning_njode.tables.cells import NoRows, among, column_name, header_of
 from lightning_njode.tables.clock import Clock
+from lightning_njode.tables.columns.subjects import RECORD
 from lightning_njode.tables.files.frames import time_index_name
 from lightning_njode.tables.files.headers import Expected
 from lightning_njode.tables.files.opening import read_bytes
@@ -59,13 +60,14 @@ from lightning_njode.tables.results import (
 from lightning_njode.tables.series.activity import Activity
 from lightning_njode.tables.series.arriving import Row, RowMerger
 from lightning_njode.tables.series.holidays import holidays_at
-from lightning_njode.tables.series.repeats import Stamps
+from lightning_njode.tables.series.repeats import Stamps, with_times
 from lightning_njode.tables.series.totals import Elsewhere
 from lightning_njode.tables.table import Table
 
 __all__ = [
     "BUCKET_CELLS",
     "NUMBER",
+    "RECORD",
     "SPARE_ROWS",
     "WINDOW",
     "Activity",
@@ -129,5 +131,6 @@ __all__ = [
     "time_index_name",
     "used_columns",
     "usual_spans",
+    "with_times",
     "with_totals",
 ]

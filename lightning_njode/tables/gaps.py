@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from lightning_njode.core import require
-from lightning_njode.tables.cells import Cells, column_name, is_text
+from lightning_njode.tables.cells import Cells, as_text, column_name, is_text
+from lightning_njode.tables.columns.flags import words_of
 from lightning_njode.tables.columns.variables import read_variables
 from lightning_njode.tables.columns.wide import with_dates_stacked
+from lightning_njode.tables.donors import donors_of
 from lightning_njode.tables.layout import Layout
 from lightning_njode.tables.parsing.numbers import Numbers
 from lightning_njode.tables.parsing.spans import Span
@@ -63,13 +65,15 @@ class Blanks:
 
     Attributes:
         places: For each, its `row` and `column` among the `cells`, and its `series`, time `at` and `variable`.
-        columns: The headers of all columns that are filled.
+        columns: The headers of all value columns that are filled.
+        table: As it was read.
     """
 
     cells: Cells
     numbers: Numbers
     places: pd.DataFrame
     columns: list[str]
+    table: Table
 
     @classmethod
     def read(cls, source: Any, layout: Layout, table: Table, channels: list[str]) -> "Blanks":
@@ -104,10 +108,18 @@ class Blanks:
         columns = list(dict.fromkeys(variables.cells.require(variables.place(name)[0]) for name in channels))
         if variables.cells.stacked:
             places, columns = _under_dates(cells, variables.cells, table, channels)
-        return cls(cells, Numbers(cells, columns, numbers.decimal, layout.missing_values), places, columns)
+        return cls(
+            cells, Numbers(cells, columns, numbers.decimal, layout.missing_values), places, columns, table
+        )
 
-    def filled(self, source: Any, values: np.ndarray, layout: Layout) -> pd.DataFrame:
-        """The table with `values` in the `places`, and a column `<name>_filled` for each that marks them."""
+    def filled(
+        self, source: Any, values: np.ndarray, generator: np.random.Generator | None = None
+    ) -> pd.DataFrame:
+        """The table with `values` in the `places`, and a column `<name>_filled` for each that marks them.
+
+        The context is filled too, and with a `generator` at random.
+        """
+        layout = self.table.layout
         if in_pandas := isinstance(source, pd.Series | pd.DataFrame):
             frame = (
                 source.copy()
@@ -128,12 +140,46 @@ class Blanks:
             position = list(map(column_name, frame.columns)).index(header)
             column = frame.iloc[:, position] if in_pandas else self._as_numbers(header)
             if own.any():
-                kind = float if pd.api.types.is_numeric_dtype(column) else object
+                kind = float if pd.api.types.is_numeric_dtype(column) and column.dtype.kind != "b" else object
                 column = column.to_numpy(kind, copy=True, na_value=np.nan)
-                column[chosen] = values[own]
+                column[chosen] = self._spelt(header, column, rows, values[own])
             frame.isetitem(position, getattr(column, "array", column))
             marks[f"{header}_filled"] = np.bincount(chosen, minlength=len(frame)) > 0
+        for header, (chosen, donors) in self._context_cells(generator).items():
+            position = list(map(column_name, frame.columns)).index(header)
+            taken = np.arange(len(frame))
+            taken[rows[chosen]] = rows[donors]
+            frame.isetitem(position, frame.iloc[:, position].array.take(taken))
+            marks[f"{header}_filled"] = taken != np.arange(len(frame))
         return pd.concat([frame, pd.DataFrame(marks, index=frame.index)], axis=1)
+
+    def _spelt(self, header: str, column: np.ndarray, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """In a column of yes and no, as its own cells are."""
+        cells = self.cells[header].astype(str)
+        words = words_of(as_text(self.cells[header]), self.table.layout)
+        spelling = {float(number): column[rows[(cells == word).argmax()]] for word, number in words.items()}
+        return np.array([spelling.get(value, value) for value in values], object) if spelling else values
+
+    def _context_cells(
+        self, generator: np.random.Generator | None
+    ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """For each context column that has empty cells: their places among the `cells`, and those that they copy."""
+        layout, found = self.table.layout, {}
+        places = self.cells.frame.index.get_indexer(self.table.sources.numbers)
+        for name in layout.context_columns:
+            if (header := self.cells.find(name)) and not self.cells.find(f"{header}_filled"):
+                numbers, text = (
+                    Numbers(self.cells, [header], ".", layout.missing_values),
+                    as_text(self.cells[header]),
+                )
+                number = numbers.attempt(header)[0]
+                empty = (numbers.missing(text) & (text.str.lower() != "none").to_numpy()) | (
+                    numbers.is_code(number) & (number != 0)
+                )
+                donors = donors_of(self.table, name, empty[places], generator)
+                if (chosen := empty[places] & (donors >= 0)).any():
+                    found[header] = places[chosen], places[donors[chosen]]
+        return found
 
     def _parsed(self, layout: Layout) -> pd.DataFrame:
         """A file's cells, with numbers in the columns that the model reads as such. Ids and the rest stay text."""

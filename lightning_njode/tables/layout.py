@@ -152,6 +152,10 @@ class Layout:
     channels: list[str] | None = None
     levels: dict[str, list[str]] | None = None  # of each categorical column
     outcome_names: list[str] | None = None  # the classes, or the kinds of event
+    recurring: bool = False  # whether a series goes on after an event, so that its events are inputs too
+    implied: list[str] = field(
+        default_factory=list
+    )  # the columns that the reader adds, as for a row for each subject
     dates: bool | None = None
     zone: str | None = None
     unit: float | None = None
@@ -195,6 +199,12 @@ class Layout:
         return [name for column in self.dose_columns for name in split.get(column, [column])]
 
     @property
+    def event_names(self) -> list[str]:
+        """Of the further doses that mark each kind of event, if events recur."""
+        names = self.outcome_names or [] if self.recurring else []
+        return [f"earlier {self.event_column}" + f"={name}" * (len(names) > 1) for name in names]
+
+    @property
     def other_columns(self) -> list[str]:
         """The variables that are not forecast."""
         return (
@@ -226,7 +236,12 @@ class Layout:
         return list(filter(None, (self.label_column, self.event_column, self.event_time_column)))
 
     def with_outcomes_of(self, other: "Layout | None") -> "Layout":
-        """A checkpoint keeps no outcome's columns, so that a history need not have them and is not read for them."""
+        """A checkpoint keeps no outcome's columns, so that a history need not have them and is not read for them.
+
+        Only those of events that recur stay.
+        """
+        if self.recurring and not (other and other.outcome_columns):
+            return self
         names = ("label_column", "event_column", "event_time_column")
         return replace(self, **{name: other and getattr(other, name) for name in names})  # type: ignore[arg-type]
 

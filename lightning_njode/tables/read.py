@@ -11,6 +11,7 @@ from lightning_njode.tables import dosing
 from lightning_njode.tables.cells import Cells, among
 from lightning_njode.tables.clock import Clock
 from lightning_njode.tables.columns.roles import with_roles_settled
+from lightning_njode.tables.columns.subjects import with_implied_columns, with_implied_roles
 from lightning_njode.tables.columns.variables import Variables, read_variables
 from lightning_njode.tables.columns.wide import with_dates_stacked
 from lightning_njode.tables.dosing import Inputs
@@ -52,10 +53,13 @@ def read_table(table: Any, layout: Layout, role: str = "DataFrame") -> Table:
 
 def read_with_events(table: Any, layout: Layout, columns: Sequence[str]) -> tuple[Table, np.ndarray]:
     """A history, and when each series had its event as far as the `columns` of its kind and time are there to say."""
-    naming = replace(layout, event_column=columns[0], event_time_column=columns[1])
+    if layout.recurring:  # so that no series has ended
+        read = read_table(table, layout, "history")
+        return read, np.full(len(read.series), np.inf)
+    naming = replace(layout, **dict(zip(("event_column", "event_time_column"), columns, strict=False)))  # type: ignore[arg-type]
     variables, keys = read_rows(table, naming, "history")
     keys, regimen = keys.with_regimen(variables.cells, variables.layout, variables.events)
-    return merged(variables, keys, regimen)[0], recorded_events(variables.cells, keys, layout, columns)
+    return merged(variables, keys, regimen)[0], recorded_events(variables.cells, keys, naming)
 
 
 def read_rows(table: Any, layout: Layout, role: str, like: Clock | None = None) -> tuple[Variables, Keys]:
@@ -105,6 +109,9 @@ def cells_of(table: Any, layout: Layout, role: str, every_column: bool = False) 
 
 def records_of(cells: Cells, layout: Layout) -> tuple[Cells, Layout]:
     """The cells with a row for each record, and the layout with its roles settled."""
+    if layout.training:
+        layout = with_implied_roles(layout, cells)
+    cells = with_implied_columns(cells, layout)
     if len(layout.time_column) == 1:
         cells = with_dates_stacked(cells, layout.time_column[0], layout.value_columns)
         free = [name for name in cells.stacked[1:] if not among(name, layout.other_columns)]

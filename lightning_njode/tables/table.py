@@ -50,7 +50,7 @@ class Table:
 
     @property
     def dose_names(self) -> list[str]:
-        return self.layout.dose_names
+        return self.layout.dose_names + self.layout.event_names
 
     @property
     def variable_names(self) -> dict[str, list[str]]:

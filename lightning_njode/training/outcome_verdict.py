@@ -22,9 +22,13 @@ def report_outcome_verdict(results: dict[str, float], schema: Schema, horizon: f
     if "test/auroc" in results:
         own, theirs = results["test/auroc"], results["test/last_value_auroc"]
         ranking = f" Its AUROC is {own:.3f}, and the regression's {theirs:.3f}."
+    right = ""
+    if "test/accuracy" in results:
+        own, theirs = (100 * results[f"test/{name}accuracy"] for name in ("", "base_rate_"))
+        right = f" Its likeliest class is right for {own:.0f} % of the series, and the commonest for {theirs:.0f} %."
     print(
         f"\n{task}, the model's Brier score on the test set is {ours:.4f}, against {constant:.4f} for the base rate "
-        f"and {simple:.4f} for a regression on last values. Lower is better.{ranking}",
+        f"and {simple:.4f} for a regression on last values. Lower is better.{ranking}{right}",
         flush=True,
     )
     if not ranking:

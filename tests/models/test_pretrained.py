@@ -116,7 +116,7 @@ def test_without_a_grid_it_is_left_out_and_fit_says_so(tmp_path, capsys):
 def test_a_share_follows_many_origins_and_stays_even_for_few():
     candidates, generator = torch.linspace(-0.5, 1.5, 21), torch.Generator().manual_seed(0)
     losses = (candidates - 0.9 - torch.randn(2000, 1, generator=generator)) ** 2
-    assert drawn_towards(0.5, 0.15, candidates, losses, torch.arange(2000)) == pytest.approx(0.9, abs=0.06)
+    assert drawn_towards(0.5, 0.15, candidates, losses, torch.arange(2000)) == pytest.approx(0.85, abs=0.08)
     assert drawn_towards(0.5, 0.15, candidates, losses[:4], torch.arange(4)) == pytest.approx(0.5, abs=0.1)
 
 

@@ -96,6 +96,8 @@ def migrate_checkpoint(checkpoint: dict[str, Any], description: dict[str, Any]) 
         description["schema"] = schema_of(description["schema"])
     if {"units.step", "components.time_scales"} & checkpoint["state_dict"].keys():
         _migrate_default_model(checkpoint, description)
+    else:  # parts of the outcome model and the smoother, which change nothing until they are fitted
+        description["unfitted"] = ("parts.shapes.", "regresses")
     description["arguments"] = without_dropped_arguments(description["arguments"], checkpoint["state_dict"])
     if "hyper_parameters" in checkpoint:
         checkpoint["hyper_parameters"] = without_dropped_arguments(

@@ -11,9 +11,8 @@ from torch import Tensor
 
 from lightning_njode.core import CHANCE_OVERLAP, Schema, SeriesSet, recognised, require
 from lightning_njode.datamodules import SeriesDataModule
-from lightning_njode.inference.outcomes.questions import SERIES_IN_BATCH, outcome_model
+from lightning_njode.inference.outcomes.questions import SERIES_IN_BATCH, outcome_model, variables_by_column
 from lightning_njode.inference.requests import in_batches, screened
-from lightning_njode.inference.variables import column_of
 from lightning_njode.models import OutcomeModel
 from lightning_njode.models.base import Forecaster
 from lightning_njode.tables import Format, Layout, read_table
@@ -40,7 +39,7 @@ def outcome_importance(model: Forecaster, data: Any, format: Format | None) -> p
 def _read(schema: Schema, table: Any, format: Format | None) -> SeriesSet:
     assert schema.outcome is not None
     options = ("event_column", "event_time_column") if schema.outcome.events else ("label_column",)
-    columns: dict[str, Any] = dict(zip(options, schema.outcome.columns, strict=True))
+    columns: dict[str, Any] = dict(zip(options, schema.outcome.columns, strict=False))
     read = read_table(table, replace(Layout.of(schema).with_format(format), **columns), "table")
     return screened(read, schema, outliers_file=None).series
 
@@ -63,17 +62,18 @@ def _shuffled(model: OutcomeModel, series: SeriesSet, members: slice | None) -> 
     require(len(owners) > 1, "Importance needs several series with an outcome. Give a table that has them.")
     observed = parts.likelihood.observed(asked.label, asked.remaining / (model.schema.horizon or 1.0))
 
-    def losses(inputs: Tensor) -> Tensor:
+    def losses(inputs: Any) -> Tensor:
         """Each series' share of the mean over the landmarks, times the number of series."""
-        each = parts.likelihood.loss(parts.paths(inputs, members), observed).double()
+        each = parts.likelihood.loss(parts(inputs, [members])[0], observed).double()
         return each.new_zeros(len(owners)).index_add(0, owner, each) * len(owners) / len(each)
 
     count = min(max(_SHUFFLED_ROWS // len(owner), _FEWEST_SHUFFLES), _MOST_SHUFFLES)
     shuffles, before = [_shuffle(asked.landmark, seed) for seed in range(count)], losses(asked.inputs)
-    variables, rows = [name and column_of(name, model.schema) for name in parts.standardiser.variables], []
-    for variable in filter(None, dict.fromkeys(variables)):
-        columns = torch.tensor([name == variable for name in variables], device=owner.device)
-        after = [losses(asked.inputs[shuffle].where(columns, asked.inputs)) for shuffle in shuffles]
+    rows = []
+    for variable, names in variables_by_column(model).items():
+        after = [
+            losses(parts.swapped(asked.inputs, asked.inputs[own], names, model.schema)) for own in shuffles
+        ]
         rises = torch.stack(after).mean(0) - before
         rows.append((variable, float(rises.mean()), float(rises.std()) / len(rises) ** 0.5))
     table = pd.DataFrame(rows, columns=["variable", "importance", "standard_error"])

@@ -11,14 +11,15 @@ from torch import Tensor
 
 from lightning_njode.core import DAY, Batch, InputError, Ragged, SeriesSet, horizon_end, spoken_span
 from lightning_njode.inference.requests import in_batches, loaded
+from lightning_njode.inference.variables import column_of
 from lightning_njode.models import OutcomeModel
 from lightning_njode.models.base import Forecaster
-from lightning_njode.tables import Clock, probability_rows, steps_ahead
+from lightning_njode.tables import RECORD, Clock, probability_rows, steps_ahead
 
 log = logging.getLogger(__name__)
 
 SERIES_IN_BATCH = 64
-_OPTIONS = {"classify": "label_column", "risk": "event_column and event_time_column"}
+_OPTIONS = {"classify": "label_column", "risk": "event_column"}
 _TIMES_AT_ONCE = 200_000
 _CLOCK_CHANGE = 3600
 
@@ -33,6 +34,15 @@ def outcome_model(model: Forecaster | str | Path, *tasks: str) -> OutcomeModel:
     raise InputError(
         f"This {type(model).__name__} is to be asked with {asked}. For this question, train {cure}."
     )
+
+
+def variables_by_column(model: OutcomeModel) -> dict[str, list[str]]:
+    """The model's variables, by the user's column that they come from."""
+    columns: dict[str, list[str]] = {}
+    for name in filter(None, dict.fromkeys(model.parts.standardiser.variables)):
+        if name != RECORD:
+            columns.setdefault(column_of(name, model.schema), []).append(name)
+    return columns
 
 
 def times_ahead(model: OutcomeModel, starts: np.ndarray, horizon: Any, step: Any, clock: Clock) -> np.ndarray:
@@ -77,7 +87,7 @@ def answer_rows(
 ) -> pd.DataFrame:
     """For N questions: each of a `series` [N], from its rows up to `starts` [N], about the times `until` [N, T].
 
-    `ask` is like the model's `probabilities`.
+    `ask` is like the model's `with_intervals`.
     """
     order, outcome, parts = np.argsort(series, kind="stable"), model.schema.outcome, []
     assert outcome is not None
@@ -92,5 +102,7 @@ def answer_rows(
             with model.evaluating():
                 answers = ask(batch, times, (some - times[..., None]).clamp(min=0)).cpu()
             own = real[..., None] & ~some.isnan()
-            parts.append(probability_rows(outcome, chosen[own.nonzero()[:, 0]], some[own], answers[own]))
+            probability, lower, upper = answers[own].unbind(-1)
+            rows = probability_rows(outcome, chosen[own.nonzero()[:, 0]], some[own], probability)
+            parts.append(rows.assign(lower=lower.flatten().numpy(), upper=upper.flatten().numpy()))
     return pd.concat(parts)

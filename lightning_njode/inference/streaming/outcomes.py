@@ -57,7 +57,7 @@ def _answers(
         assert batch.ids is not None
         groups = list(pasts.resumable(batch, order[batch.ids.numpy()]))
         answers = [
-            model.probabilities(rows, times[own], leads[own], past).cpu() for own, rows, past in groups
+            model.with_intervals(rows, times[own], leads[own], past, 0.9).cpu() for own, rows, past in groups
         ]
         return torch.cat(answers)[torch.cat([own for own, _, _ in groups]).argsort()]
 

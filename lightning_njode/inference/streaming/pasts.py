@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map, tree_map_only
 
-from lightning_njode.core import Batch, Forecast, InputError, just_before, padded_rows
+from lightning_njode.core import Batch, Forecast, InputError, just_before, padded_rows, require
 from lightning_njode.inference.requests import in_batches
 from lightning_njode.inference.streaming.history import (
     Finding,
@@ -93,6 +93,10 @@ class Pasts:
     """
 
     def __init__(self, model: Forecaster, rows_at_once: int = 1) -> None:
+        require(
+            not (model.schema.outcome and model.schema.outcome.recurring),
+            "Streams cannot follow events that recur. Call risk with the history.",
+        )
         self.model, self.history, self.settled = model, History.empty(model.schema), Store()
         self._rows_at_once, self._waiting = rows_at_once, 0
         # A verdict can stay open for long, as on a channel's only value. These pasts include such rows.

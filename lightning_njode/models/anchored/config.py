@@ -52,6 +52,9 @@ class PairConfig:
     longer_leads: float = 0.3  # pairs for each that is one step ahead, where no horizon is given
     many_leads: int = 76  # Among more, the first would be rare, but `sample` chains it
     nearest_weight: float = 1.5  # which each further lead adds to the first one's chance
+    fitted: int = (
+        25_000  # pairs for the regression and the trees, which are plenty for a few hundred coefficients
+    )
     sample: int = 20_000  # pairs, which are enough for what has few parameters
     held_out: int = 10_000  # pairs at most, since they are forecast after every epoch
     steps: tuple[int, ...] = (10, 32, 128)  # in an epoch: the fewest, the usual and the most
@@ -152,7 +155,6 @@ class NetworkConfig:
 
 @dataclass(frozen=True)
 class RidgeConfig:
-    most_pairs: int = 25_000  # for each channel, which are plenty for its few hundred coefficients
     neighbours: int = 6  # other channels whose terms a channel is given
     likeness_term: str = "level 4"  # by whose correlation they are chosen
     shared_terms: tuple[str, ...] = ("level 2", "level 4", "level 40", "level 1000")
@@ -205,7 +207,6 @@ class ForestConfig:
     column_share: float = 0.3  # that are tried at each cut
     most_columns: int = 160  # beyond which other channels' are left out, for speed
     fewest_pairs: int = 200  # in the training set
-    most_pairs: int = 25_000
     pairs_for_a_tree: int = 8000
     ordinary: float = 3.0  # usual errors. A leaf is a mean, and would water down a larger effect that is rare
     large_error: float = 6.0  # up to which the regression's errors are learnt

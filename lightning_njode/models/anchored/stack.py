@@ -77,7 +77,7 @@ class Stack(nn.Module):
             make_networks(self.preparation.standardiser),
             Ridge(sizes, members, config),
             Kalman(schema, structure.kalman_rows, config),
-            Forest(channels, members, structure.forest, config.forest),
+            Forest(channels, members, structure.forest, config.forest, config.pairs.fitted),
             *extra,
         ):
             require(

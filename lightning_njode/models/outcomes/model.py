@@ -3,6 +3,7 @@
 from typing import Any, Literal, NoReturn
 
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
 
 from lightning_njode.core import (
@@ -18,14 +19,14 @@ from lightning_njode.core import (
 )
 from lightning_njode.models.base import Past, Position, check_times
 from lightning_njode.models.outcomes.parts import Parts, ScoredLandmarks
-from lightning_njode.models.outcomes.summaries import Summaries
 from lightning_njode.models.outcomes.training.fit import FitState, start_fit
 from lightning_njode.models.outcomes.training.loss import Examples, ExampleSet, mean_loss
 from lightning_njode.models.stacking.model import StackedModel
 
+_ROWS_AT_ONCE = 200_000  # of paths
 _COLUMNS = {
     "classify": "Name the column of the classes with --data.label_column.",
-    "risk": "Name the columns of the events with --data.event_column and --data.event_time_column.",
+    "risk": "Name the column of the events with --data.event_column.",
 }
 
 
@@ -33,7 +34,8 @@ class OutcomeModel(StackedModel):
     """The probability of a series' class, or of each kind of event within a horizon, from its rows so far.
 
     Running summaries feed a regression and several networks, which also learn to forecast the series. Held-out series
-    choose the regression's penalties, weigh it against the networks, and calibrate the result. It answers `classify`
+    choose the regression's penalties, weigh it against the networks, and calibrate the result. They also say
+    whether the shape of the path counts. It answers `classify`
     or `risk`, and gives no forecasts.
 
     Args:
@@ -100,14 +102,48 @@ class OutcomeModel(StackedModel):
             leads: [B, Q, T], how long after `times` an event may come. Classes have none, and T is 1.
             past: What `resume` has returned.
         """
-        check_times(batch.times, times)
-        scanned = Summaries(self.schema, self.parts.scales, batch, past and past[1])
-        times = times.to(self.device)
-        inputs = self.parts.inputs(scanned, times, torch.ones_like(times, dtype=torch.bool))
-        leads = torch.zeros_like(times)[..., None] if leads is None else leads.to(times)
-        return self._within(self.parts.paths(inputs, self._answering), leads.flatten(0, 1)).unflatten(
-            0, times.shape
+        return self._answers(batch, times, leads, past, [self._answering])[0]
+
+    def with_intervals(
+        self, batch: Batch, times: Tensor, leads: Tensor | None, past: Past | None, level: float
+    ) -> Tensor:
+        """`probabilities`, and the ends of an interval for each: [B, Q, T, K, 3].
+
+        The members that each lack a fold are a grouped jackknife, which gives the standard error of the log odds.
+        """
+        folds = self.parts.paths.checked
+        answers = self._answers(
+            batch, times, leads, past, [self._answering, *(slice(i, i + 1) for i in range(folds))]
         )
+        odds = answers.logit(1e-9)
+        reach = (
+            stdtrit(max(folds - 1, 1), 0.5 + level / 2)
+            * odds[1:].std(0, correction=0)
+            * max(folds - 1, 1) ** 0.5
+        )
+        ends = (
+            (odds[0] - reach).sigmoid().minimum(answers[0]),
+            (odds[0] + reach).sigmoid().maximum(answers[0]),
+        )
+        return torch.stack([answers[0], *ends], -1)
+
+    def _answers(
+        self,
+        batch: Batch,
+        times: Tensor,
+        leads: Tensor | None,
+        past: Past | None,
+        members: list[slice | None],
+    ) -> Tensor:
+        check_times(batch.times, times)
+        scanned, times = self.parts.scan(self.schema, batch, past and past[1]), times.to(self.device)
+        leads = torch.zeros_like(times)[..., None] if leads is None else leads.to(times)
+        count, answers = max(_ROWS_AT_ONCE // (len(times) * max(int(self.parts.shapes.rows), 1)), 1), []
+        for own, ahead in zip(times.split(count, 1), leads.split(count, 1), strict=True):
+            inputs = self.parts.inputs(scanned, own, torch.ones_like(own, dtype=torch.bool))
+            within = [self._within(outputs, ahead.flatten(0, 1)) for outputs in self.parts(inputs, members)]
+            answers.append(torch.stack(within).unflatten(1, own.shape))
+        return torch.cat(answers, 2)
 
     def _within(self, outputs: Tensor, leads: Tensor) -> Tensor:
         return self.parts.likelihood.probabilities(outputs, leads / (self.schema.horizon or 1.0))
@@ -117,7 +153,7 @@ class OutcomeModel(StackedModel):
         if times.numel():
             self._refuse_forecast()
         check_times(batch.times, None)
-        scanned = Summaries(self.schema, self.parts.scales, batch, past and past[1])
+        scanned = self.parts.scan(self.schema, batch, past and past[1])
         position = Position(scanned.time[:, -1], scanned.covariates.control[:, -1])
         return Forecast(batch.values[:, :0]), (position, scanned.memory)
 
@@ -139,7 +175,10 @@ class OutcomeModel(StackedModel):
 
     def _calibrate(self) -> Tensor:
         assert self._fit is not None
-        return self._fit.held_out.calibrate(self.parts.paths, self.parts.likelihood)
+        score = self._fit.held_out.calibrate(self.parts.paths, self.parts.likelihood)
+        if self._fit.shapes is not None:
+            self._fit.shapes.weigh(self.parts)
+        return score
 
     def on_fit_start(self) -> None:
         splits = getattr(self.trainer.datamodule, "splits", None)  # type: ignore[attr-defined]
@@ -170,8 +209,8 @@ class OutcomeModel(StackedModel):
         """The series with an outcome, at the landmarks where they are scored. For a Trainer's own data."""
         asked, paths = self._scored_landmarks(batch), self.parts.paths
         members = self._held_out_members()
-        outputs = paths(asked.inputs, members)
-        rival = paths.last_values(asked.inputs, members)
+        outputs = self.parts(asked.inputs, [members])[0]
+        rival = paths.last_values(asked.inputs.columns, members)
         leads = torch.full_like(asked.times[:, None], self.scored_horizon or 0.0)
         answers = [self._within(own, leads)[:, 0] for own in (outputs, rival, torch.zeros_like(outputs))]
         learnt_from = self._learnt_before if members else self.schema.learnt_from

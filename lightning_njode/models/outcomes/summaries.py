@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from lightning_njode.core import Batch, Schema, Tensors
 from lightning_njode.features import At, Covariates, Running, planned_size, usual_gap
 from lightning_njode.models.outcomes.normal_scores import NormalScores
+from lightning_njode.models.outcomes.shapes import Rows
 
 CHANNEL_SUMMARIES = (
     *("last", "first", "measured", "count", "recent count", "wait"),
@@ -61,11 +62,17 @@ class Summaries:
     Attributes:
         last: [B, 1 + L, D], the normal score of each channel's last value.
         measured_at: [B, 1 + L, D], the time of that value, or NaN.
+        rows: So many of the latest as they were, for their shape.
         memory: What a later batch of the same series starts from.
     """
 
     def __init__(
-        self, schema: Schema, scales: Scales, batch: Batch, memory: dict[str, Any] | None = None
+        self,
+        schema: Schema,
+        scales: Scales,
+        batch: Batch,
+        memory: dict[str, Any] | None = None,
+        rows: int = 0,
     ) -> None:
         self.batch = batch = schema.scale(batch.to(scales.duration.device), torch.float64)
         self.gap, self.duration = usual_gap(schema), float(scales.duration)
@@ -96,6 +103,7 @@ class Summaries:
         )
         facts += [] if self.covariates.context is None else [self.covariates.context]
         self.facts = torch.cat([self.time[..., None][..., :0], *facts], -1)  # [B, 1 + L, known + context]
+        self.rows = Rows(running, batch, fed, rows) if rows else None
         self.memory = running.kept
 
     def slots_at(self, times: Tensor, wanted: Tensor) -> At:

@@ -19,8 +19,8 @@ def drawn_towards(prior: float, spread: float, candidates: Tensor, losses: Tenso
     totals = losses.new_zeros(len(distinct), len(candidates)).index_add(0, of_target, losses).double()
     weights = np.random.default_rng(0).exponential(size=(_DRAWS, len(distinct)))
     best = candidates[(torch.from_numpy(weights) @ totals).argmin(1)]
-    # A few origins can agree by chance, which the bootstrap cannot see.
-    variance = float(best.var()) + float(candidates.var()) / len(distinct)
+    # A few origins can agree by chance, and any number show only their own period. The bootstrap sees neither.
+    variance = float(best.var()) + float(candidates.var()) / len(distinct) + spread**2
     found = prior
     for _ in range(2):
         allowed = spread**2 + (found - prior) ** 2

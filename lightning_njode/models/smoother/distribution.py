@@ -15,4 +15,16 @@ def in_data_units(knots: Tensor, schema: Schema, non_negative: Tensor, dtype: to
     floored = non_negative.expand_as(forecast.mean)
     mean = forecast.mean.clamp(min=0).where(floored, forecast.mean)
     forecast = replace(forecast, mean=mean, non_negative=floored, negative_binomial=())
-    return forecast.with_own_moments(schema.per_channel("count", floored)) if forecast.counts else forecast
+    if not forecast.counts:
+        return forecast
+    forecast, binary = (
+        forecast.with_own_moments(schema.per_channel("count", floored)),
+        schema.per_channel("binary", floored),
+    )
+    assert forecast.variance is not None
+    chance = 1 - forecast.cdf(torch.zeros_like(mean))
+    return replace(
+        forecast,
+        mean=chance.where(binary, forecast.mean),
+        variance=(chance * (1 - chance)).where(binary, forecast.variance),
+    )

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -29,6 +29,7 @@ from lightning_njode.models.smoother.hiding import at_most, draw_hidden, held_ou
 from lightning_njode.models.smoother.kriging import MOST_CHANNELS, Kriging
 from lightning_njode.models.smoother.loss import costs, outcomes_of
 from lightning_njode.models.smoother.network import Estimate, Network
+from lightning_njode.models.smoother.regression import regressed, with_regression
 from lightning_njode.models.smoother.windows import Windows, cells_per_batch
 from lightning_njode.models.stacking.coverage import CoverageCalibration
 from lightning_njode.models.stacking.folds import is_by_time
@@ -69,6 +70,7 @@ class AnchoredSmoother(Forecaster):
     """
 
     fitted: Tensor
+    regresses: Tensor  # whether a channel may be filled from the others in its row alone
 
     def __init__(
         self, *, neighbours: int = 5, partners: int = 8, width: int = 96, cells: int = 1536, **options: Any
@@ -78,8 +80,16 @@ class AnchoredSmoother(Forecaster):
         require(partners >= 0, f"partners must not be negative; got {partners}.")
         self.neighbours, self.partners, self.width, self.cells = neighbours, partners, width, cells
 
+    def bind(self, schema: Schema) -> Self:
+        """A channel of 0 and 1 is a count with those bounds."""
+        channels = (
+            replace(own, count=True, bounds=(0.0, 1.0)) if own.binary else own for own in schema.channels
+        )
+        return super().bind(replace(schema, channels=tuple(channels)))
+
     def build(self, schema: Schema) -> None:
         self.register_buffer("fitted", torch.tensor(False))
+        self.register_buffer("regresses", torch.tensor(False))
         self.statistics = Statistics(schema, self.partners)
         self.calibration = CoverageCalibration(len(schema.channels))
         self.kriging = Kriging(len(schema.channels)) if len(schema.channels) <= MOST_CHANNELS else None
@@ -164,6 +174,11 @@ class AnchoredSmoother(Forecaster):
                 evidence = evidence + self.calibration.evidence(
                     channels, own.median, own.errors, kriged, outcomes, costs
                 )
+        if self.regresses and self.statistics.partners.numel() and batch.times.shape[1]:
+            values = self.schema.scale(batch, torch.float64).values
+            knots = with_regression(
+                knots, *regressed(batch.times, values, batch.mask, self.statistics.partners, times)
+            )
         floored = self.statistics.step_scale.non_negative & ~(batch.mask & (batch.values < 0)).any(1, True)
         return in_data_units(knots, self.schema, floored, batch.values.dtype), loss, evidence
 
@@ -179,6 +194,7 @@ class AnchoredSmoother(Forecaster):
                 doubts.series_as_measured(splits["train"]), sample, self.schema, is_by_time(splits)
             )
             self.fitted.fill_(True)
+            self.regresses.fill_(True)
 
     def training_examples(self, splits: dict[str, SeriesSet]) -> Windows:
         """What a DataModule trains on in place of its own windows."""

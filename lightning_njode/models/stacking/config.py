@@ -21,6 +21,7 @@ class FoldConfig:
 class WeightConfig:
     """The weights are least squares without negative ones, with a penalty on their distance from a prior."""
 
+    prior_pairs: float = 50.0  # how many held-out pairs the prior is worth
     penalty_by_time: float = (
         0.3  # of the squared error, since a few stretches of time say little about the next
     )

@@ -22,7 +22,7 @@ def fit_weights(
         penalty = 1 / (1 + (held_out.series / config.few_series) ** 2)
     names = list(prior.weights)
     x, start = torch.stack([changes[name] for name in names], 1), y.new_tensor(list(prior.weights.values()))
-    shares = _least_squares(x, y, weights, start, penalty)
+    shares = _least_squares(x, y, weights, start, penalty + config.prior_pairs / len(y))
 
     found, blend = dict.fromkeys(changes, 0.0) | dict(zip(names, shares.tolist(), strict=True)), x @ shares
     for name, expected in prior.shares.items():

@@ -9,6 +9,7 @@ import numpy as np
 
 from lightning_njode.core import require
 from lightning_njode.tables.cells import Cells, among, as_text, is_text, normal, spells
+from lightning_njode.tables.columns.flags import with_flags_as_numbers
 from lightning_njode.tables.columns.long import rows_by_variable, with_variables_chosen
 from lightning_njode.tables.columns.roles import with_channels
 from lightning_njode.tables.dosing import RESERVED, Events, bolus_only_observations, read_events
@@ -25,6 +26,7 @@ _DOTTED_MONTH = r"\d\d?\.\d{4}|\d{4}\.\d\d?"  # says nothing of the decimal mark
 
 def read_variables(cells: Cells, layout: Layout) -> "Variables":
     """The variables of a table whose roles are settled, in the rows that hold any."""
+    cells = with_flags_as_numbers(cells, layout)
     numeric = [*layout.other_columns, *RESERVED * bool(layout.nonmem)]
     time = layout.time_column[0]
     if (

@@ -47,7 +47,8 @@ class Reading:
     def of(cls, layout: Layout, role: str, given: Sequence[str] = ()) -> "Reading":
         """The columns that are `given` otherwise, as by a folder's name, need not be in the file."""
         keys, time = (
-            [name for name in own if not among(name, given)] for own in (layout.id_column, layout.time_column)
+            [name for name in own if not among(name, [*given, *layout.implied])]
+            for own in (layout.id_column, layout.time_column)
         )
         expected = Expected(keys, time, layout.named_columns, (layout.value_columns or ["value"])[0])
         spelling = layout.format

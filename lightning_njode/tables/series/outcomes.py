@@ -2,8 +2,8 @@
 
 import logging
 import re
-from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from lightning_njode.tables.parsing.names import level_of, read_names
 from lightning_njode.tables.parsing.numbers import Numbers
 from lightning_njode.tables.parsing.times import read_times
 from lightning_njode.tables.series.keys import Keys
+from lightning_njode.tables.series.repeats import with_times
 from lightning_njode.tables.table import Table
 
 log = logging.getLogger(__name__)
@@ -32,8 +33,14 @@ def with_outcomes(table: Table, cells: Cells, keys: Keys) -> Table:
         label, names = _classes(cells, keys, layout)
         static = {"label": torch.tensor(label)}
     elif layout.event_column is not None:
-        label, names = _events(cells, keys, layout)
-        times = _event_times(cells, keys, layout, label)
+        kinds, names = _kinds(cells, layout)
+        statuses = _statuses(cells, keys, layout, kinds)
+        layout = replace(layout, outcome_names=names, recurring=_recurs(cells, keys, layout, statuses))
+        label, times = statuses.at_the_end()
+        if layout.recurring:
+            table = _with_events_as_doses(table, statuses, len(names))
+        elif table.layout.outcome_names is None:
+            _check_censoring(cells.source, layout, label, names)
         static = {"label": torch.tensor(label), "event_time": torch.tensor(times)}
     else:
         return table
@@ -58,11 +65,10 @@ def _classes(cells: Cells, keys: Keys, layout: Layout) -> tuple[np.ndarray, list
     return _positions(cells, column, codes, own, names)[_as_codes(of_series)], names
 
 
-def _events(cells: Cells, keys: Keys, layout: Layout) -> tuple[np.ndarray, list[str]]:
+def _kinds(cells: Cells, layout: Layout) -> tuple[np.ndarray, list[str]]:
+    """Each row's kind of event, as in `Batch.label`, and the kinds' names."""
     column = str(layout.event_column)
     codes, own = _names(cells, column, layout)
-    cure = "Give each series one event, on any or all of its rows: its kind, or 0 if follow-up ended without one."
-    of_series = _of_series(cells, column, keys, np.where(codes < 0, np.nan, codes), cure)
     ends = _without_event(own, layout)
     names = layout.outcome_names or [name for name in own if name not in ends]
     none = layout.censored or "0"
@@ -70,11 +76,102 @@ def _events(cells: Cells, keys: Keys, layout: Layout) -> tuple[np.ndarray, list[
         names,
         f"{cells.source}: {column!r} has no event, only {none} or empty cells. Give series in which one happened.",
     )
-    label = _positions(cells, column, codes, [none if name in ends else name for name in own], [none, *names])
-    label = label[_as_codes(of_series)]
-    if layout.outcome_names is None:
-        _check_censoring(cells.source, layout, label, names)
-    return label, names
+    spelt = [none if name in ends else name for name in own]
+    return _positions(cells, column, codes, spelt, [none, *names])[codes], names
+
+
+class _Statuses(NamedTuple):
+    """What was the case at some times of each series: an event, or none so far. In order of series and time."""
+
+    count: int  # of the series
+    series: np.ndarray
+    times: np.ndarray
+    kinds: np.ndarray
+
+    def at_the_end(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each series' last kind and time. Without any they are UNKNOWN and NaN."""
+        label, times = np.full(self.count, UNKNOWN), np.full(self.count, np.nan)
+        label[self.series], times[self.series] = self.kinds, self.times
+        return label, times
+
+
+def _statuses(cells: Cells, keys: Keys, layout: Layout, kinds: np.ndarray) -> _Statuses:
+    """A table gives one status for each series, on any of its rows, or one for each row: at its stop, or its time."""
+    column, count = str(layout.event_column), len(keys.ids)
+    own = layout.event_time_column is None
+    times = keys.times if own else _times(cells, keys, layout, str(layout.event_time_column))
+    rows = pd.DataFrame({"series": keys.series, "start": keys.times, "time": times, "kind": kinds})
+    varies = rows.replace({"kind": {UNKNOWN: np.nan}}).groupby("series")[["time", "kind"]].nunique().max() > 1
+    if varies["time"] and not own:
+        _require_intervals(cells, layout, rows)
+    elif own and not (varies["kind"] or layout.recurring or (rows["kind"] == UNKNOWN).any()):
+        rows["time"] = rows.groupby("series")["start"].transform(
+            "max"
+        )  # the series' outcome, on all its rows
+    elif not own:
+        rows["time"] = _ends(cells, keys, layout, times, kinds)[keys.series]
+    given = rows[rows["kind"] != UNKNOWN]
+    # Rows that say 0 up to the one with the event may all carry its time.
+    events = given[given["kind"] != CENSORED].reindex(rows.index)
+    first = events.groupby(["series", "time"])["kind"].transform("first").reindex(rows.index)
+    cure = "Give each series one event at a time: its kind, or 0 if there was none."
+    cells.refuse(
+        column,
+        events["kind"].notna() & (events["kind"] != first),
+        f"{{}} differs from an earlier row of its series. {cure}",
+    )
+    if (
+        own and not given.empty
+    ):  # a series without a flag has had no event, where others have only their events flagged
+        ends = rows.groupby("series", as_index=False)["time"].max().assign(kind=CENSORED)
+        flags_only = not (given["kind"] == CENSORED).any()
+        given = pd.concat([given, ends if flags_only else ends[ends["series"].isin(given["series"])]])
+    found = given.groupby(["series", "time"], as_index=False)["kind"].max()
+    return _Statuses(count, *(found[name].to_numpy() for name in ("series", "time", "kind")))
+
+
+def _require_intervals(cells: Cells, layout: Layout, rows: pd.DataFrame) -> None:
+    """Each row's stop lies between its own start and the next one."""
+    starts = rows[["series", "start"]].drop_duplicates().sort_values(["series", "start"])
+    following = rows.merge(starts.assign(next=starts.groupby("series")["start"].shift(-1)), "left")["next"]
+    cells.refuse(
+        str(layout.event_time_column),
+        (rows["time"] < rows["start"]) | (rows["time"] > following + 1e-9 * following.abs()),
+        "{} differs from an earlier row of its series, and is no stop between this row's time and the next. Give the "
+        "moment of the event, and not the time that is left until it.",
+    )
+    cells.refuse(
+        str(layout.event_time_column),
+        rows["time"].isna() & (rows["kind"] > CENSORED),
+        "the event has no time. Give the stop of its row.",
+    )
+
+
+def _recurs(cells: Cells, keys: Keys, layout: Layout, statuses: _Statuses) -> bool:
+    """Whether a series goes on after an event. A model that has seen none do so cannot take such a table."""
+    goes_on = (statuses.kinds[:-1] > CENSORED) & (np.diff(statuses.series) == 0)
+    if not goes_on.any() or layout.recurring:
+        return layout.recurring
+    ends = statuses.kinds[1:][goes_on] == CENSORED
+    staying = layout.event_time_column is None and not ends.any()
+    cells.refuse(
+        str(layout.event_column),
+        np.isin(keys.series, statuses.series[:-1][goes_on]) & (staying or layout.outcome_names is not None),
+        "this series has rows after its event. Remove them, and flag only the row at which it happened.",
+    )
+    return True
+
+
+def _with_events_as_doses(table: Table, statuses: _Statuses, kinds: int) -> Table:
+    """Each event gets a row, and a dose of 1 in the column of its kind. A model so learns from the earlier ones."""
+    happened = statuses.kinds > CENSORED
+    data, places, added = with_times(table.series, statuses.series[happened], statuses.times[happened])
+    columns = data.history.columns
+    events = torch.zeros(len(columns["times"]), kinds, dtype=torch.float64)
+    events[added, statuses.kinds[happened] - 1] = 1
+    doses = torch.cat([columns["dose"], events], 1) if "dose" in columns else events
+    series = replace(data, history=replace(data.history, columns=columns | {"dose": doses}))
+    return replace(table, series=series, sources=replace(table.sources, stamps=places[table.sources.stamps]))
 
 
 def _without_event(names: list[str], layout: Layout) -> list[str]:
@@ -100,7 +197,7 @@ def _check_censoring(source: str, layout: Layout, label: np.ndarray, names: list
         not (label == UNKNOWN).any(),
         f"{source}: every series with an outcome had an event, and {(label == UNKNOWN).sum():,} have none given. "
         f"If those had no event, the risks would be far too high. Give each 0 in {column!r}, and the end of its "
-        f"follow-up in {layout.event_time_column!r}.",
+        f"follow-up in {layout.event_time_column or layout.time_column[0]!r}.",
     )
     if len(names) > 1:
         log.warning(
@@ -109,15 +206,19 @@ def _check_censoring(source: str, layout: Layout, label: np.ndarray, names: list
         )
 
 
-def recorded_events(cells: Cells, keys: Keys, layout: Layout, columns: Sequence[str]) -> np.ndarray:
-    """The time of each series' event, if a history happens to have the `columns` that say so, and else infinity."""
+def recorded_events(cells: Cells, keys: Keys, layout: Layout) -> np.ndarray:
+    """The time of each series' event, if a history happens to have the layout's columns for it, and else infinity."""
     first = np.full(len(keys.ids), np.inf)
-    if not all(map(cells.find, columns)):
+    if not all(map(cells.find, layout.outcome_columns)):
         return first
-    codes, own = _names(cells, columns[0], layout)
+    codes, own = _names(cells, str(layout.event_column), layout)
     happened = np.isin(codes, [i for i, name in enumerate(own) if name not in _without_event(own, layout)])
+    if layout.event_time_column is None:  # the last flag, which may stand on all rows
+        last = pd.Series(keys.times[happened]).groupby(keys.series[happened]).max()
+        first[last.index] = last
+        return first
     try:
-        times = _times(cells, keys, layout, columns[1])
+        times = _times(cells, keys, layout, layout.event_time_column)
     except InputError as error:  # a history need not have these columns, so they may hold anything
         log.warning(f"{error} Until then, no series counts as having had its event.")
         return first
@@ -142,12 +243,13 @@ def _times(cells: Cells, keys: Keys, layout: Layout, column: str) -> np.ndarray:
     return times
 
 
-def _event_times(cells: Cells, keys: Keys, layout: Layout, label: np.ndarray) -> np.ndarray:
-    """For each series, on the clock of the rows. NaN where its event is not known."""
+def _ends(cells: Cells, keys: Keys, layout: Layout, times: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """The one of the `times` that each series gives. It is NaN where its event is not known."""
     column, event_column = str(layout.event_time_column), str(layout.event_column)
-    times = _times(cells, keys, layout, column)
-    cure = "Give the moment of the event, and not the time that is left until it."
-    ends = _of_series(cells, column, keys, times, cure)
+    ends, label = (
+        pd.Series(times).groupby(keys.series).first().to_numpy(),
+        pd.Series(kinds).groupby(keys.series).max().to_numpy(),
+    )
     known, timed = (label != UNKNOWN)[keys.series], ~np.isnan(ends)[keys.series]
     cells.refuse(
         column,

@@ -3,11 +3,14 @@
 Measurements are merged as `rule_for` says, doses add up, and the file's last control, context or known value holds.
 """
 
+from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 
+from lightning_njode.core import PADDING, Ragged, SeriesSet
 from lightning_njode.tables.cells import among
 from lightning_njode.tables.layout import Layout
 
@@ -109,3 +112,20 @@ class Stamps:
         """The sum of the changes so far in each series. What rounding leaves of a finished infusion is zero."""
         sums = pd.Series(self.total(changes, places)).groupby(self.series).cumsum().to_numpy()
         return np.where(abs(sums) > 1e-12 * abs(changes).max(initial=0), sums, 0)
+
+
+def with_times(
+    data: SeriesSet, series: np.ndarray, times: np.ndarray
+) -> tuple[SeriesSet, np.ndarray, np.ndarray]:
+    """With an empty row for each of these that it lacks. Also returns the places of the earlier rows, and of these."""
+    count = len(data.history.rows())
+    stamps = Stamps(
+        np.append(data.history.series().numpy(), series), np.append(data.column("times").numpy(), times)
+    )
+    columns, place = {"times": torch.from_numpy(stamps.times)}, stamps.of_row
+    for name, padding in PADDING.items():
+        if name in data.history.columns:
+            old = data.column(name)
+            columns[name] = old.new_full((len(stamps), old.shape[1]), padding)
+            columns[name][place[:count]] = old
+    return replace(data, history=Ragged.of(stamps.series, len(data), **columns)), place[:count], place[count:]

@@ -44,9 +44,11 @@ class Forest(Component):
     links: Tensor  # [D, trees, nodes], like the next
     numbers: Tensor
 
-    def __init__(self, channels: int, members: int, wanted: bool, config: ForestConfig) -> None:
+    def __init__(
+        self, channels: int, members: int, wanted: bool, config: ForestConfig, most_pairs: int
+    ) -> None:
         super().__init__()
-        self.members, self.wanted, self.config = members, wanted, config
+        self.members, self.wanted, self.config, self.most_pairs = members, wanted, config, most_pairs
         shape = channels, members * config.own_trees + config.final_trees if wanted else 0, NODES
         self.register_buffer("grown", torch.zeros(channels, dtype=torch.bool))
         self.register_buffer("links", torch.zeros(shape, dtype=torch.int32))
@@ -91,7 +93,7 @@ class Forest(Component):
         self.grown.fill_(False)
         if not self.wanted:
             return
-        data = data[: self.config.most_pairs]
+        data = data[: self.most_pairs]
         features, preparation = data.inputs.features, data.inputs.preparation
         usual, weights = features.usual_errors, data.weights * preparation.error_weights(data.inputs.pairs)
         ridges = torch.stack([data.change_from("ridge", member) for member in range(self.members)]) / usual

@@ -37,6 +37,7 @@ class Ridge(Component):
 
         super().__init__()
         self.config, pieces = config.ridge, config.inputs.curve_pieces // 2
+        self.most_pairs = config.pairs.fitted
         neighbours = min(sizes.channels - 1, config.ridge.neighbours)
         self.counts = regressor_counts(sizes, neighbours, len(config.ridge.shared_terms))
         self.counts |= {"ageing": 2 * pieces + _AGAINST_CURVE, "age": 2 * pieces}
@@ -64,7 +65,7 @@ class Ridge(Component):
         likeness = moves.T.corrcoef().nan_to_num().abs().view(len(self.scales), -1)
         self.neighbours[:] = likeness.fill_diagonal_(-1).topk(self.neighbours.shape[1]).indices
         for channel in mask[training].any(0).nonzero()[:, 0].tolist():
-            self._fit_channel(channel, data, mask[:, channel].nonzero()[: self.config.most_pairs, 0])
+            self._fit_channel(channel, data, mask[:, channel].nonzero()[: self.most_pairs, 0])
 
     def _fit_channel(self, channel: int, data: TrainingPairs, rows: Tensor) -> None:
         config, preparation, comparable = self.config, data.inputs.preparation, data.modes.comparable

@@ -93,7 +93,7 @@ def _fit_components(
     )
 
     def fit_ridge(data: TrainingPairs) -> None:
-        most = stack.config.ridge.most_pairs
+        most = stack.config.pairs.fitted
         preparation.mean_curve.fit(data.inputs.pairs, data.change, data.weights > 0, folds.training, most)
         ridge.fit(data)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -13,6 +14,8 @@ from lightning_njode.models.outcomes.training.landmarks import Landmarks
 
 _CELLS_IN_BATCH = 200_000  # rows times channels: such a batch's summaries stay near the processor's cache
 _FORECAST_REACH = 0.5  # usual durations
+
+Read = TypeVar("Read", bound=Tensors)
 
 
 @dataclass
@@ -34,22 +37,41 @@ def in_batches(data: SeriesSet) -> Iterator[Tensor]:
         done += size
 
 
+def read_each(
+    data: SeriesSet, landmarks: Landmarks, read: Callable[[Batch, Tensor, Tensor], Read], device: torch.device
+) -> Read:
+    """In the order of `landmarks`. `read` takes a batch, times [B, Q] on the `device`, and which are wanted."""
+    numbers = torch.arange(len(landmarks.times)) + 1
+    asked = Ragged.of(landmarks.series, len(data), times=landmarks.times, number=numbers)
+    having, parts, read_numbers = asked.lengths.nonzero()[:, 0], [], []
+    for places in in_batches(data.take(having)):
+        padded = asked.take(having[places]).padded()
+        wanted = padded["number"] > 0
+        parts.append(read(data[having[places]], padded["times"].to(device), wanted.to(device)))
+        read_numbers.append(padded["number"][wanted])
+    return parts[0].joined(parts)[torch.cat(read_numbers).argsort()]
+
+
+@dataclass
+class _Example(Tensors):
+    summary: Summary
+    later: Later
+
+
 def read_at(
-    data: SeriesSet, landmarks: Landmarks, summarise: Callable[[Batch], Summaries]
+    data: SeriesSet, landmarks: Landmarks, summarise: Callable[[Batch], Summaries], device: torch.device
 ) -> tuple[Summary, Later]:
-    """In the order of `landmarks`."""
-    generator, count = torch.Generator().manual_seed(0), len(landmarks.times)
-    asked = Ragged.of(landmarks.series, len(data), times=landmarks.times, number=torch.arange(count) + 1)
-    summaries, laters, numbers = [], [], []
-    for chosen in in_batches(data):
-        scanned, padded = summarise(data[chosen]), asked.take(chosen).padded()
-        times, wanted = (part.to(scanned.time.device) for part in (padded["times"], padded["number"] > 0))
+    generator = torch.Generator().manual_seed(0)
+
+    def read(batch: Batch, times: Tensor, wanted: Tensor) -> _Example:
+        scanned = summarise(batch)
         leads = _FORECAST_REACH * scanned.duration * torch.rand(times.shape, generator=generator).to(times)
-        summaries.append(scanned.at(times, wanted))
-        laters.append(_later(scanned, times, times + leads + scanned.gap, wanted))
-        numbers.append(padded["number"][wanted.cpu()])
-    order = torch.cat(numbers).argsort()
-    return Summary.joined(summaries)[order], Later.joined(laters)[order]
+        return _Example(
+            scanned.at(times, wanted), _later(scanned, times, times + leads + scanned.gap, wanted)
+        )
+
+    found = read_each(data, landmarks, read, device)
+    return found.summary, found.later
 
 
 def _later(scanned: Summaries, times: Tensor, until: Tensor, wanted: Tensor) -> Later:

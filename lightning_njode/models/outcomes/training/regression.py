@@ -49,6 +49,11 @@ class Regression:
             best = self._descend(best, best.penalties, last_values, higher)
         return self._with_last_member(simple), self._with_last_member(best)
 
+    def search_all(self, candidates: tuple[float, ...]) -> Solution:
+        """The best with one of these penalties for all columns."""
+        every = torch.ones_like(self.inputs[0], dtype=torch.bool)
+        return self._with_last_member(self._descend(None, self.inputs[0], every, candidates))
+
     def _descend(
         self, best: Solution | None, penalties: Tensor, columns: Tensor, candidates: tuple[float, ...]
     ) -> Solution:
