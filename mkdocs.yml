@@ -46,12 +46,16 @@ nav:
   - Home: index.md
   - Tutorials:
       - Forecast your table: tutorials/table.md
+      - From an export to a nightly job: tutorials/nightly.md
       - Repeat a paper's experiment: tutorials/experiment.md
       - Write your own model: tutorials/model.md
       - Add a forecaster to the default model: tutorials/component.md
   - Tables:
       - tables.md
       - forecasting.md
+      - explaining.md
+      - hierarchies.md
+      - alarms.md
       - scale.md
       - imputation.md
       - evaluation.md
@@ -61,6 +65,7 @@ nav:
   - Models:
       - models.md
       - anchored.md
+      - pretrained.md
       - sde-models.md
       - extending.md
   - Training:
@@ -82,6 +87,7 @@ nav:
       - callbacks: api/callbacks.md
       - simulator: api/simulator.md
       - files: api/files.md
+      - mlflow: api/mlflow.md
   - About:
       - glossary.md
       - architecture.md

@@ -8,7 +8,16 @@ from helpers import ROOT, python
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("site")]
 
-PUBLIC = ("", ".models", ".datamodules", ".datamodules.synthetic", ".callbacks", ".simulator", ".files")
+PUBLIC = (
+    "",
+    ".models",
+    ".datamodules",
+    ".datamodules.synthetic",
+    ".callbacks",
+    ".simulator",
+    ".files",
+    ".mlflow",
+)
 
 
 @pytest.fixture(scope="module")

@@ -59,3 +59,10 @@ def test_the_component_is_weighed_and_streams(follow):
     assert done["run"].model.component_weights["theta"].any()
     assert done["streamed"]["mean"].tolist() == pytest.approx(done["future"]["mean"].tolist(), rel=1e-4)
     assert done["checks"].summary()["coverage"].mean() == pytest.approx(0.9, abs=0.06)
+
+
+def test_the_nightly_job_raises_one_alarm_for_the_fall(follow, tmp_path):
+    done = follow("nightly")
+    assert done["alarms"][["store", "date"]].astype(str).to_numpy().tolist() == [["s03", "2025-12-22"]]
+    assert done["health"].query("drifted")["store"].tolist() == ["s03"]
+    assert "code for no value" in (tmp_path / "report.html").read_text()

@@ -1,4 +1,4 @@
-"""Classes and events: python -m benchmarks.outcomes {mortality,survival,hazard}
+"""Classes and events: python -m benchmarks.outcomes {mortality,survival,hazard,shapes,life}
 
 Each task prints the default's scores beside a constant's, and exits 1 if it misses its target.
 """
@@ -8,12 +8,12 @@ import logging
 import sys
 from pathlib import Path
 
-from benchmarks.outcomes import hazard, mortality, survival
+from benchmarks.outcomes import hazard, mortality, shapes, survival
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("task", choices=("mortality", "survival", "hazard"))
+    parser.add_argument("task", choices=("mortality", "survival", "hazard", "shapes", "life"))
     parser.add_argument(
         "--data", type=Path, default=Path("../shared/data"), help="the folder of the data sets"
     )
@@ -27,8 +27,12 @@ def main() -> None:
         met = mortality.run(
             options.data, options.splits, mortality.trees if options.trees else mortality.model
         )
+    elif options.task == "hazard":
+        met = hazard.run()
     else:
-        met = survival.run(options.data) if options.task == "survival" else hazard.run()
+        met = {"survival": survival.run, "shapes": shapes.classes, "life": shapes.life}[options.task](
+            options.data
+        )
     sys.exit(int(not met))
 
 
