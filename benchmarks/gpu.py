@@ -1,6 +1,7 @@
-"""Check that a GPU agrees with the CPU, and time a training step on both: python -m benchmarks.gpu [CONFIG ...]
+"""Check that a GPU agrees with the CPU, and time both: python -m benchmarks.gpu [CONFIG ...] [--fits NAME ...]
 
-The CPU runs as it would by default, so NJ-ODE uses the compiled kernel there. Exits 1 if the two disagree.
+It times a training step of each CONFIG, and then whole fits with the standard callbacks, on a year of daily sales. The
+CPU runs as it would by default, so NJ-ODE uses the compiled kernel there. Exits 1 if the two disagree.
 """
 
 import argparse
@@ -14,9 +15,13 @@ from torch import Tensor
 
 from benchmarks.operations import CONFIGS, workloads
 from benchmarks.run import markdown
+from benchmarks.training import quiet_fit
+from examples.make_sales import make_sales
 from lightning_njode import Batch, Forecaster
+from lightning_njode.datamodules import TableDataModule
 
 TOLERANCE = 1e-3  # of the largest entry
+FITTED = ["auto", "pdnjode", "pdnjode_recurrent", "flexible", "njode", "gru_ode_bayes", "nesde", "nsde"]
 
 
 def results(model: Forecaster, batch: Batch) -> list[Tensor]:
@@ -42,6 +47,18 @@ def milliseconds(model: Forecaster, batch: Batch, repeats: int) -> float:
     return 1000 * statistics.median(times[1:])
 
 
+def fit_row(name: str, device: torch.device, stores: int) -> list[str]:
+    """The seconds and the test MSE of a fit on the CPU, and then on the device."""
+    row = [f"table/{name}"]
+    for accelerator in ("cpu", device.type):
+        data = TableDataModule(
+            make_sales(stores), id_column="store", time_column="date", known_columns="offer", horizon="14d"
+        )
+        scores = quiet_fit(row[0], data, {"trainer.accelerator": accelerator, "trainer.devices": 1}).results
+        row += [f"{scores['fit/seconds']:.1f}", f"{scores['test/mse'] / scores['test/last_value_mse']:.3f}"]
+    return row
+
+
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.gpu", description=__doc__)
     parser.add_argument("configs", nargs="*", default=CONFIGS, metavar="CONFIG", help="configs for tables")
@@ -50,6 +67,8 @@ def main(arguments: list[str] | None = None) -> None:
     )
     parser.add_argument("--batch_size", type=int, default=200)
     parser.add_argument("--repeats", type=int, default=10)
+    parser.add_argument("--fits", nargs="*", default=FITTED, metavar="NAME", help="as in table/NAME")
+    parser.add_argument("--stores", type=int, default=20)
     options = parser.parse_args(arguments)
     if not torch.get_device_module(options.device).is_available():
         parser.error(f"torch finds no {options.device} device. Name another with --device.")
@@ -74,6 +93,9 @@ def main(arguments: list[str] | None = None) -> None:
     print(
         markdown(header, rows) + f"\nThe devices {'agree' if agreed else 'DISAGREE'} to within {TOLERANCE:g}."
     )
+    if fits := [fit_row(name, options.device, options.stores) for name in options.fits]:
+        scores = "MSE / last value"
+        print(markdown(["Config", "CPU (s)", scores, f"{options.device} (s)", scores], fits))
     sys.exit(not agreed)
 
 

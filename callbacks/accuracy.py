@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
@@ -32,8 +33,8 @@ class LossComparison(Scores):
 class EvaluationMetric(Scores):
     """`eval_metric`: the mean over paths, grid and channels of (prediction - true conditional mean)^2.
 
-    `last_value_eval_metric` is the same for the last observation. Where both variances are known,
-    `variance_error` is the sum of |learnt - true| over the sum of the true variance.
+    `last_value_eval_metric` is the same for the last observation that is fed in, or else the mean. Where both
+    variances are known, `variance_error` is the sum of |learnt - true| over the sum of the true variance.
     """
 
     def names(self, model: Any) -> Sequence[str]:
@@ -43,11 +44,15 @@ class EvaluationMetric(Scores):
         if (truth := batch.truth) is None or "line" in outputs:  # the truth is that of a forecast
             return
         forecast = model.predict(batch.history(), truth.times)
-        last = batch.last_values(truth.times, model.schema.per_channel("mean", batch.values))
+        fed, scored = (model.schema.per_channel(role, batch.mask) for role in ("fed", "scored"))
+        seen = replace(batch, mask=batch.mask & fed)
+        last = seen.last_values(truth.times, model.schema.per_channel("mean", batch.values))
         for name, mean in (("eval_metric", forecast.mean), ("last_value_eval_metric", last)):
-            yield name, ((mean - truth.mean) ** 2).sum(), mean.numel()
+            errors = ((mean - truth.mean) ** 2)[..., scored]
+            yield name, errors.sum(), errors.numel()
         if forecast.variance is not None and truth.variance is not None:
-            yield "variance_error", (forecast.variance - truth.variance).abs().sum(), truth.variance.sum()
+            errors = (forecast.variance - truth.variance).abs()
+            yield "variance_error", errors[..., scored].sum(), truth.variance[..., scored].sum()
 
 
 class ForecastError(Scores):

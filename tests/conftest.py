@@ -1,3 +1,4 @@
+import logging
 import os
 
 import pytest
@@ -16,6 +17,7 @@ def _isolated(tmp_path_factory):
     os.environ.update(dict.fromkeys(folders, str(home)), WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+    logging.getLogger("lightning_njode.kernels").setLevel(logging.ERROR)  # any test may be the one to compile
     hub.precision = lambda device: torch.float32  # bfloat16 would need looser tolerances
 
 

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from helpers import FEW_PATHS, ROOT, quick_fit
 
+from examples import own_head
 from examples.make_sales import make_sales
 from examples.make_sensors import make_sensors
 from examples.own_datamodule import Sines
@@ -53,3 +54,9 @@ def test_the_readmes_gaps_are_filled(tmp_path, monkeypatch, unrendered):
     (code,) = (block for block in blocks if "table/impute" in block)
     exec(code.replace(")).model", '), {"trainer.max_steps": 3}).model'), names)
     assert names["filled"]["air"].notna().all() and names["filled"]["air_filled"].equals(table["air"].isna())
+
+
+@pytest.mark.slow
+def test_own_head_learns_from_the_states(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert own_head.main(epochs=6) < 0.5

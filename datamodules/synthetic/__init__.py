@@ -21,6 +21,7 @@ from lightning_njode.datamodules.synthetic.pendulum import DoublePendulum
 from lightning_njode.datamodules.synthetic.process import MarkovProcess, Moments, Observed, Process
 from lightning_njode.datamodules.synthetic.schemes import Echo, PoissonTimes, Scheme, ValueDependent
 from lightning_njode.datamodules.synthetic.sde import Bimodal, LotkaVolterra, SDEProcess
+from lightning_njode.datamodules.synthetic.uncertain import UncertainBlackScholes, UncertainDrift
 
 __all__ = [
     "Bimodal",
@@ -47,5 +48,7 @@ __all__ = [
     "SDEProcess",
     "Scheme",
     "SeasonalDrift",
+    "UncertainBlackScholes",
+    "UncertainDrift",
     "ValueDependent",
 ]

@@ -62,6 +62,12 @@ class SyntheticDataModule(SeriesDataModule):
         splits = {name: self._generate(name, stream) for stream, name in enumerate(self.sizes)}
         names = [f"x{i}" for i in range(self.process.channels)]
         schema = fit_schema(splits["train"], names, standardize=self.standardize, time_unit=self.time_unit)
+        if outputs := self.process.outputs:
+            channels = (
+                replace(own, scored=i in outputs, fed=i not in outputs)
+                for i, own in enumerate(schema.channels)
+            )
+            schema = replace(schema, channels=tuple(channels))
         if self.forecast_from is not None:
             splits |= {name: splits[name].held_out(self.forecast_from) for name in ("val", "test")}
         return schema, splits

@@ -1,5 +1,6 @@
 """What a synthetic process provides. Arrays are NumPy float64: N paths, T times, D channels."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,9 +23,13 @@ class Moments(NamedTuple):
 
 
 class Process:
-    """Write `sample`, and `condition` if the conditional mean is known."""
+    """Write `sample`, and `condition` if the conditional mean is known.
+
+    If `outputs` lists any channels, only those are forecast, and only the others are fed in.
+    """
 
     channels = 1
+    outputs: Sequence[int] = ()
 
     def sample(self, times: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """`count` paths, [N, T, D], at `times` [N, T] or, shared by all, [1, T]. Times start at 0."""

@@ -1,8 +1,9 @@
 """Whole futures, drawn one time after another."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,7 +43,8 @@ def sample(
 
     Each value is drawn from the forecast that the path so far gives, and is then fed in. The draws are correlated
     between channels, between series and over time as the validation errors were, so sums within a `path` are
-    samples of totals. At each time the paths take the quantiles of `forecast`, so that the two agree.
+    samples of totals. At each time the paths take the quantiles of `forecast`, so that the two agree. Those of
+    `GenerativeNJODE` are left as they were drawn.
 
     Args:
         model: A model or a checkpoint.
@@ -89,14 +91,10 @@ def sample(
     noise = Noise(model, drawn, int(seed))
     with model.evaluating():
         groups = list(request.groups(max(_PATHS_AT_ONCE // drawn, 1)))
-        marginals, paths = zip(
-            *(_simulate(request, data, chosen, drawn, noise) for chosen in groups), strict=True
+        draws = (_generated if model._generative else _matched)(request, data, groups, drawn, noise)
+        rows = pd.concat(
+            _rows(request, chosen, values, count) for chosen, values in zip(groups, draws, strict=True)
         )
-        gap, parts = persistence_gap(list(paths), model), []
-        for chosen, marginal, own in zip(groups, marginals, paths, strict=True):
-            scores = _recoupled(own, gap, noise) if gap.any() else own.scores
-            parts.append(_rows(request, chosen, marginal, scores[:, :, :count]))
-        rows = pd.concat(parts)
         if request.table.layout.hierarchy:
             rows = request.as_asked(reconciled_paths(rows, request.table, model.schema, count))
         if plot is not None:
@@ -119,21 +117,64 @@ def _require_trained_step(request: Request) -> None:
         )
 
 
+class _Draws(NamedTuple):
+    values: Tensor  # [B, Q, D, paths]
+    forecast: Forecast  # at the same times
+
+
+def _matched(
+    request: Request, data: SeriesSet, groups: list[Tensor], drawn: int, noise: Noise
+) -> Iterator[_Draws]:
+    """Paths with the forecast's quantiles at each time, and the held-out errors' correlation over time."""
+    marginals, paths = zip(
+        *(_simulate(request, data, chosen, drawn, noise) for chosen in groups), strict=True
+    )
+    gap = persistence_gap(list(paths), request.model)
+    for marginal, own in zip(marginals, paths, strict=True):
+        scores = _recoupled(own, gap, noise) if gap.any() else own.scores
+        yield _Draws(marginal.from_normal(scores.mT.to(request.model.device)), marginal)
+
+
+def _generated(
+    request: Request, data: SeriesSet, groups: list[Tensor], drawn: int, noise: Noise
+) -> Iterator[_Draws]:
+    """Paths by the Euler-Maruyama scheme."""
+    model = request.model
+    for chosen in groups:
+        batch, times, fresh = _asked(request, data, chosen)
+        chain, steps = _Chain(model, batch, times[:, 0], drawn), []
+        for time, new in zip(times.T, fresh.to(model.device).T, strict=True):
+            rows = chain.rows_until(time)
+            steps.append(chain.draw(rows, time, noise.draw(time).to(time), constrained=True))
+            chain.feed(rows, time, steps[-1], new)
+        values = _repeated(torch.stack(steps, 1).cpu(), fresh).mT
+        moments = Forecast(values.mean(-1), values.var(-1))
+        require_finite(moments, _entries(model, request.wanted.take(chosen).padded()))
+        yield _Draws(values, moments)
+
+
+def _asked(request: Request, data: SeriesSet, chosen: Tensor) -> tuple[Batch, Tensor, Tensor]:
+    """The `chosen` series, the times [B, Q] to sample, and which of those differ from the one before."""
+    times, device = request.wanted.take(chosen).padded()["times"], request.model.device
+    batch = data[chosen].history()
+    require(
+        (batch.times.where(batch.mask.any(-1), -torch.inf).amax(1) < times[:, 0]).all(),
+        f"{request.table.source} has measurements at or after a time to sample. Ask for later times, or remove them.",
+    )
+    fresh = times.diff(prepend=times.new_full((len(batch), 1), -torch.inf)) > 0
+    return batch.to(device), times.to(device), fresh
+
+
 def _simulate(
     request: Request, data: SeriesSet, chosen: Tensor, drawn: int, noise: Noise
 ) -> tuple[Forecast, Paths]:
     """The forecast of the `chosen` series, and the normal scores of paths that feed on their own draws."""
     model, asked = request.model, request.wanted.take(chosen).padded()
-    batch, times = data[chosen].history().to(model.device), asked["times"].to(model.device)
-    require(
-        (batch.times.where(batch.mask.any(-1), -torch.inf).amax(1) < times[:, 0]).all(),
-        f"{request.table.source} has measurements at or after a time to sample. Ask for later times, or remove them.",
-    )
+    batch, times, fresh = _asked(request, data, chosen)
     marginals = model.schema.constrain(model.predict(batch, times), batch, times)
     require_finite(marginals, _entries(model, asked).to(model.device))
     stepping = model._quick()
     chain = None if stepping is None else _Chain(stepping, batch, times[:, 0], drawn)
-    fresh = asked["times"].diff(prepend=asked["times"].new_full((len(batch), 1), -torch.inf)) > 0
     scores, strata = [], _strata((len(batch), drawn, len(model.schema.channels)), noise.generator)
     walk = torch.zeros_like(strata)
     for query, (time, new) in enumerate(zip(times.T, fresh.to(model.device).T, strict=True)):
@@ -171,10 +212,10 @@ def _entries(model: Forecaster, asked: dict[str, Tensor]) -> Tensor:
     return asked["real"][..., None] & model.schema.per_channel("scored", asked["real"])
 
 
-def _rows(request: Request, chosen: Tensor, marginals: Forecast, scores: Tensor) -> pd.DataFrame:
-    model, asked, count = request.model, request.wanted.take(chosen).padded(), scores.shape[2]
+def _rows(request: Request, chosen: Tensor, draws: _Draws, count: int) -> pd.DataFrame:
+    model, asked, marginals = request.model, request.wanted.take(chosen).padded(), draws.forecast
     entries = _entries(model, asked)
-    values = marginals.from_normal(scores.mT.to(model.device)).cpu()[entries]
+    values = draws.values[..., :count].cpu()[entries]
     series, query, channel = (index.repeat_interleave(count) for index in entries.nonzero(as_tuple=True))
     rows = pd.DataFrame(
         {
@@ -224,9 +265,12 @@ class _Chain:
         """What the model needs beside its past, for `draw` and `feed` at `time` [B]."""
         return self.batch if self.past is None else self.batch.between(self.done, time).map(self._copies)
 
-    def draw(self, rows: Batch, time: Tensor, z: Tensor) -> Tensor:
+    def draw(self, rows: Batch, time: Tensor, z: Tensor, constrained: bool = False) -> Tensor:
         """The values [B, paths, D] at `time` [B] with the normal scores `z`, given each path so far."""
-        forecast = self._ahead(rows, just_before(self._copies(time)[:, None]))[0]
+        at = just_before(self._copies(time)[:, None])
+        forecast = self._ahead(rows, at)[0]
+        if constrained:
+            forecast = self.model.schema.constrain(forecast, rows, at)
         return forecast.from_normal(z.flatten(0, 1)[:, None, :, None]).view_as(z)
 
     def feed(self, rows: Batch, time: Tensor, values: Tensor, fresh: Tensor) -> None:

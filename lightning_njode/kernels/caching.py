@@ -19,7 +19,8 @@ class _Notice(event.Listener):
 
     def on_start(self, _: event.Event) -> None:
         if not self.given:
-            log.info("Compiling a kernel, which takes up to half a minute. Later runs find it in the cache.")
+            # A warning, since Python shows nothing less where logging is not set up.
+            log.warning("Compiling for this machine, which takes a minute or two. Later runs use the cache.")
         self.given = True
 
     def on_end(self, _: event.Event) -> None:

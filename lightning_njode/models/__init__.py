@@ -21,6 +21,7 @@ from lightning_njode.models.nesde.model import NESDE as NESDE
 from lightning_njode.models.njode.cell import Cell
 from lightning_njode.models.njode.classifier import PDNJODEClassifier
 from lightning_njode.models.njode.direct import DirectNJ
+from lightning_njode.models.njode.generative import GenerativeNJODE
 from lightning_njode.models.njode.model import NJODE as NJODE
 from lightning_njode.models.njode.model import PDNJODE as PDNJODE
 from lightning_njode.models.njode.options import Architecture, Inputs, Objective, Signature
@@ -45,6 +46,7 @@ __all__ = [
     "ComponentInputs",
     "DeepLOB",
     "DirectNJ",
+    "GenerativeNJODE",
     "Inputs",
     "LatentODE",
     "Objective",

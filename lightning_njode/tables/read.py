@@ -122,6 +122,14 @@ def records_of(cells: Cells, layout: Layout) -> tuple[Cells, Layout]:
         cells = dosing.without_comments(cells, layout)
     if layout.training:
         layout = with_roles_settled(layout, cells)
+    else:  # outputs are never fed in, so a history need not have them
+        absent = [
+            name
+            for name in layout.value_columns
+            if among(name, layout.output_columns) and not cells.find(name)
+        ]
+        if absent:
+            cells = replace(cells, frame=cells.frame.assign(**dict.fromkeys(absent, np.nan)))
     require(
         not (cells.errors_hidden and (layout.dose_columns or layout.control_columns)),
         f"{cells.source}: an .xlsb workbook gives a failed formula as an empty cell, which would lose a dose or a "

@@ -14,7 +14,7 @@ from lightning_njode.models.base import Forecaster
 from lightning_njode.training.arguments import with_configs_read
 from lightning_njode.training.loggers import direct_to
 from lightning_njode.training.run_folder import RunFolder
-from lightning_njode.training.trainer import listed, make_trainer, selection_callbacks
+from lightning_njode.training.trainer import accelerator_for, listed, make_trainer, selection_callbacks
 
 _TRAINER_DEFAULTS = {
     "default_root_dir": "runs",
@@ -107,6 +107,7 @@ class TrainingCLI(LightningCLI):
         self._read_like_checkpoint(self.datamodule)
         options, folder, selection = self.config, self._folder.path, []
         given = dict(self.config_init["trainer"].items(branches=False)) | kwargs
+        given["accelerator"] = accelerator_for(self.model, given)
         if self.command == "fit":
             selection = selection_callbacks(
                 given, folder, options.monitor, options.monitor_mode, options.patience, options.min_delta

@@ -34,7 +34,7 @@ def refitted(model: Forecaster, table: Table) -> Forecaster:
         seed_everything(int(settings.get("seed_everything", 0)), verbose=False)
         fresh = type(model)(**model._arguments)
         given = {"enable_checkpointing": True, "limit_val_batches": None} | settings["trainer"]
-        choice = [settings.get(name, default) for name, default in _CHOICE.items()]
+        choice: list[Any] = [settings.get(name, default) for name, default in _CHOICE.items()]
         callbacks = [
             ForecastError(),
             Calibration(),

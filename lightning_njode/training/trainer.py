@@ -1,5 +1,6 @@
 """The Trainer of a run: the user's options, and the standard callbacks, logger and plugin."""
 
+import logging
 from typing import Any
 
 import torch
@@ -9,12 +10,15 @@ from lightning.pytorch.callbacks import ProgressBar
 
 from lightning_njode.callbacks import default_callbacks
 from lightning_njode.core import files, write_text
+from lightning_njode.models import Forecaster
 from lightning_njode.training.checkpointing import Patience, RunCheckpoint, with_checkpoint_io
 from lightning_njode.training.data_record import record_data
 from lightning_njode.training.loggers import MetricsFile, remember_wandb_run
 from lightning_njode.training.progress_lines import default_progress
 from lightning_njode.training.resuming import ResumeWarnings
 from lightning_njode.training.settings import settings_of
+
+log = logging.getLogger(__name__)
 
 
 def selection_callbacks(
@@ -56,9 +60,22 @@ def make_trainer(
         "logger": given["logger"] is not False and [MetricsFile(folder), *loggers],
         "plugins": with_checkpoint_io(listed(given["plugins"]), given["strategy"]),
     }
-    if given["accelerator"] == "auto" and torch.backends.mps.is_available():
-        completed["accelerator"] = "cpu"  # MPS has no float64 for the times
     return Trainer(**completed)
+
+
+def accelerator_for(model: Forecaster, given: dict[str, Any]) -> Any:
+    """The Trainer's `accelerator`, with `auto` kept off a GPU that would be no help."""
+    if given["accelerator"] != "auto":
+        return given["accelerator"]
+    if torch.backends.mps.is_available():
+        return "cpu"  # MPS has no float64 for the times
+    alone = given["devices"] in ("auto", 1) and given["strategy"] == "auto"
+    if alone and torch.cuda.is_available() and model._has_kernel:
+        log.info(
+            "Training on the CPU, where this model is compiled. For the GPU, set trainer.accelerator to gpu."
+        )
+        return "cpu"
+    return "auto"
 
 
 class _RecordConfig(Callback):

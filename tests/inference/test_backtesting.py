@@ -55,7 +55,8 @@ def test_a_printed_summary_hides_no_column(name, monkeypatch):
     summary = backtest(LastValue().bind(schema), table, origins=5).summary()
     header, *lines = str(summary).splitlines()
     assert header.split() == list(summary) and len(lines) == 14
-    assert [float(line.split()[-4]) for line in lines] == pytest.approx(summary["rmse"].tolist(), rel=1e-3)
+    place = list(summary).index("rmse") - summary.shape[1]
+    assert [float(line.split()[place]) for line in lines] == pytest.approx(summary["rmse"].tolist(), rel=1e-3)
     assert name != "sales" or len(header) <= 80
 
 

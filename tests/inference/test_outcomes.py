@@ -52,7 +52,7 @@ def same(first, second):
 def test_classes_are_asked_at_the_last_row_or_from_the_rows_up_to_a_query(classes):
     model, day = classes[0].model, FIRST_DAY + pd.Timedelta(days=40)
     said = classify(model, HISTORY)
-    assert list(said) == ["pump", "day", "class", "probability"]
+    assert list(said) == ["pump", "day", "class", "probability", "lower", "upper"]
     assert said["class"].tolist() == ["0", ODD_NAME, "seizure"] * 6
     assert said.groupby("pump")["day"].first().tolist() == HISTORY.groupby("pump")["day"].max().tolist()
     assert said.groupby("pump")["probability"].sum().tolist() == pytest.approx([1] * 6)
@@ -70,7 +70,7 @@ def test_the_outcomes_columns_are_no_inputs(classes, events):
 def test_a_risk_counts_from_the_start_and_uses_no_later_row(events):
     model, start = events[0].model, FIRST_DAY + pd.Timedelta(days=40)
     said = risk(model, HISTORY, start="2024-02-10", horizon="60d", step="30d")
-    assert list(said) == ["pump", "day", "event", "probability"]
+    assert list(said) == ["pump", "day", "event", "probability", "lower", "upper"]
     assert (said["day"] - start).dt.days.tolist() == [30, 30, 60, 60] * 6
     assert (said.groupby(["pump", "event"])["probability"].diff().dropna() > 0).all()
     same(said, risk(model, HISTORY[HISTORY["day"] <= start], start=start, horizon="60d", step="30d"))

@@ -13,7 +13,7 @@ def test_compiling_is_announced_and_loading_from_the_cache_is_not(tmp_path, capl
     path.write_text("def double(x):\n    return 2 * x\n")
     monkeypatch.setitem(sys.modules, "doubling", types.ModuleType("doubling"))
     double = runpy.run_path(str(path), run_name="doubling")["double"]
-    with caplog.at_level(logging.INFO):
+    with caplog.at_level(logging.WARNING, "lightning_njode.kernels"):
         for _ in range(2):
             assert cached(double, "double", numba.int64(numba.int64))(4) == 8
             assert caplog.text.count("Compiling") == 1

@@ -20,7 +20,7 @@ def calibrated(happened, neural, ridge, scale, trees=None, **facts):
     spread = scale.log()[..., None].expand(-1, -1, 2), scale[..., None] * torch.tensor(SCORES)
     predictions = Predictions(changes, *spread, zero, zero + 100, zero, zero + 1)
     held_out = HeldOutTargets(happened, mask, zero + 1, COUNT, None, COUNT)._replace(**facts)
-    prior = Prior({"networks": 0.5, "ridge": 0.5}, "networks", {"forest": 0.35})
+    prior = Prior({"networks": 0.5, "ridge": 0.5}, {"forest": 0.35})
     calibration = Calibration(NAMES, 1, True, CalibrationConfig(), WeightConfig())
     return calibration, predictions, calibration.fit(predictions, held_out, prior)
 

@@ -131,5 +131,5 @@ def test_a_wrong_context_counts_as_the_nearest_that_training_saw(tmp_path):
 def test_in_a_short_series_one_spike_does_not_hide_the_next(wide):
     table = table_of([100] * 5, 5)
     short = table[table["t"] >= ROWS - 10]
-    spoilt = short.assign(y=short["y"] * np.where(short["t"].isin([ROWS - 4, ROWS - 1]), 7, 1))
+    spoilt = short.assign(y=short["y"] * np.where(short["t"].isin([ROWS - 4, ROWS - 1]), 10, 1))
     np.testing.assert_allclose(ahead(wide, spoilt), ahead(wide, short), rtol=0.5)

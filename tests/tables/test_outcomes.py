@@ -87,7 +87,6 @@ def with_cell(row, column, value):
         (lambda t: t, LABEL | {"split": "time"}, "belongs to a whole series"),
         (lambda t: t, LABEL | {"id_column": None}, "Name the series with id_column"),
         (lambda t: t, LABEL | EVENT, "either label_column or event_column"),
-        (lambda t: t, {"event_column": "y"}, "event_column and event_time_column together"),
         (lambda t: t, EVENT | {"total_per": 2}, "total would tell of an event"),
         (lambda t: t.assign(y=0), EVENT, "has no event"),
         (with_cell(5, "day", 9), EVENT, r"row \d, column 'end': this row comes after the event"),

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import FEW_PATHS, QUICK, ROOT, flags, outcome_options, python, write_order_book
+from helpers import FEW_PATHS, MODELS, QUICK, ROOT, flags, outcome_options, python, write_order_book
 from lightning import Trainer
 from torch.testing import assert_close
 
@@ -19,6 +19,7 @@ from lightning_njode.datamodules import TableDataModule
 from lightning_njode.datamodules.base.sampler import LengthBatches
 from lightning_njode.training import run_command
 from lightning_njode.training.run_folder import RunFolder
+from lightning_njode.training.trainer import accelerator_for
 
 pytestmark = pytest.mark.xdist_group("devices")
 TABLE_MODELS = ("auto", "njode", "pdnjode", "nesde", "nsde", "gru_ode_bayes", "impute")
@@ -178,3 +179,21 @@ def test_double_precision_trains(tmp_path):
     run = run_command(["fit", "--config=fbm/pdnjode", *flags(options)])
     assert all(parameter.element_size() == 8 for parameter in run.model.parameters())
     assert type(run.model).load_from_checkpoint(run.folder / "best.ckpt").dtype.itemsize == 8
+
+
+@pytest.mark.parametrize(
+    ("model", "given", "expected"),
+    [
+        ("anchored", {}, "cpu"),
+        ("nesde", {}, "cpu"),
+        ("nsde", {}, "auto"),
+        ("njode_torch", {}, "auto"),
+        ("anchored", {"devices": 4}, "auto"),
+        ("anchored", {"accelerator": "gpu"}, "gpu"),
+    ],
+)
+def test_auto_leaves_a_compiled_model_on_the_cpu(model, given, expected, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: False)
+    options = dict.fromkeys(("accelerator", "devices", "strategy"), "auto") | given
+    assert accelerator_for(MODELS[model](), options) == expected

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
 from lightning_njode.core import CHANCE_OVERLAP, Batch, Schema, SeriesSet, recognised, require
 from lightning_njode.datamodules import SeriesDataModule
@@ -110,7 +109,7 @@ def _variables(schema: Schema) -> dict[str, tuple[str, list[int]]]:
 
 
 def _shuffled(batch: Batch, field: str, places: list[int], generator: torch.Generator) -> Batch:
-    column: Tensor = getattr(batch, field).clone()
+    column: Any = getattr(batch, field).clone()
     own = column[..., places]
     if column.ndim == 2:
         column[:, places] = own[torch.randperm(len(batch), generator=generator)]

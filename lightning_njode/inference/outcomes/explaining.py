@@ -57,7 +57,11 @@ def explain_outcome(
     with model.evaluating():
         parts = [
             _shapley(
-                model, table.series[series[own]], starts[own], (until - starts)[own], list(groups.values())
+                model,
+                table.series[series[own].tolist()],
+                starts[own],
+                (until - starts)[own],
+                list(groups.values()),
             )
             for own in np.array_split(np.arange(len(series)), -(-len(series) // SERIES_IN_BATCH))
         ]

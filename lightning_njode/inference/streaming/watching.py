@@ -32,7 +32,8 @@ def charts_until(
         (history.rows[name] for name in ("series", "times")),
     )
     counts = np.bincount(series[(times >= done[series]) & (times < until[series])], minlength=len(until))
-    moving, parts = counts.nonzero()[0], []
+    moving = counts.nonzero()[0]
+    parts: list[pd.DataFrame] = []
     if not len(moving):
         return charts, []
     data = history.series_set(moving, history.with_doubts)

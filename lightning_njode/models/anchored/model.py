@@ -65,6 +65,10 @@ class AnchoredPDNJODE(AnchoredForecaster):
     def _learns_from_every_row(self) -> bool:
         return False
 
+    @property
+    def _has_kernel(self) -> bool:
+        return self.fast and self.network is None and self.pretrained is None
+
     def _suits_packing(self) -> bool:
         return stock_parameters(self.stack.networks.members) is not None
 

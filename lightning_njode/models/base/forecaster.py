@@ -50,6 +50,7 @@ class Forecaster(Checkpointable, metaclass=PostInit):
     dependence: dict[str, Any] | None = None  # the same over time and between series
     settings: dict[str, Any] | None = None  # the plain options of the run that trained it, for training again
     _noise_follows_time = False  # whether its form, and not its data, says how much noise a short step has
+    _generative = False  # whether its paths follow its short steps alone, and not its forecast at each time
     _never_differentiates = False  # whether `predict` is sure to work in inference mode
     _slow = False  # whether each origin takes so long that plots show only the last
 
@@ -77,6 +78,20 @@ class Forecaster(Checkpointable, metaclass=PostInit):
     def predict(self, batch: Batch, times: Tensor) -> Forecast:
         """Forecast each series at `times` [B, Q], from its observations up to and including each time."""
         raise NotImplementedError(f"{type(self).__name__} must define predict(batch, times).")
+
+    def forward(self, batch: Batch, times: Tensor) -> Forecast:
+        """`model(batch, times)` is `predict`, so a model can be a layer of another."""
+        return self.predict(batch, times)
+
+    def encode(self, batch: Batch) -> Tensor:
+        """The hidden state after each row, [B, L, H]. Padding repeats the last, so `[:, -1]` is each series' final one.
+
+        NJ-ODE and PD-NJ-ODE give the ODE's state. NESDE and the neural SDE give their state's mean, and then its
+        variances. Gradients reach the weights and the batch's values.
+        """
+        raise NotImplementedError(
+            f"{type(self).__name__} has no hidden state to give. NJODE, PDNJODE, NESDE and DeterministicNSDE have."
+        )
 
     def predict_from(self, batch: Batch, times: Tensor, origins: Tensor) -> Forecast:
         """`predict`, but each of `times` [B, Q] sees no measurement or context after its entry of `origins`."""
@@ -297,6 +312,11 @@ class Forecaster(Checkpointable, metaclass=PostInit):
         packed = self._bundled and alone and self._suits_packing()
         return optimizers_of(self, self.optimization, packed=packed)
 
+    @property
+    def _has_kernel(self) -> bool:
+        """Whether compiled code trains it on a CPU, where a GPU would launch thousands of tiny operations."""
+        return False
+
     def _suits_packing(self) -> bool:
         """Whether `loss` reaches every parameter, and gains from `packed_form`."""
         return False
@@ -341,9 +361,8 @@ class Forecaster(Checkpointable, metaclass=PostInit):
         self.correlation, self.dependence = metadata["correlation"], metadata["dependence"]
 
     def _metadata_of_weights(self) -> dict[str, Any]:
-        metadata = {
-            name: value for name, value in self._metadata().items() if name not in ("seed", "lr", "method")
-        }
+        of_the_run = ("seed", "lr", "method", "settings")
+        metadata = {name: value for name, value in self._metadata().items() if name not in of_the_run}
         return metadata | {"schema": None} if self._placeholder else metadata
 
     def _adopt_metadata(self, metadata: dict[str, Any]) -> None:
@@ -355,7 +374,8 @@ class Forecaster(Checkpointable, metaclass=PostInit):
                 f"The weights are for {names}. This model keeps its own names and scaling.", stacklevel=2
             )
             return
-        self._load_metadata(metadata | {"seed": self._seed, "method": self.optimization.method})
+        own = {"seed": self._seed, "method": self.optimization.method, "settings": self.settings}
+        self._load_metadata(metadata | own)
 
     def _after_rebuilding(self, metadata: dict[str, Any], overridden: Collection[str]) -> None:
         if metadata["lr"] is not None and {"optimization", "lr"}.isdisjoint(overridden):

@@ -45,22 +45,30 @@ def run(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The channels' mean [N, D] and covariance [N, D, D] on arrival at each row, and the final moments."""
     stretch, channels = timeline.schedule(None).anchors()[0], timeline.values.shape[-1]
-    if refresh is None:
-        before, final = _run_fixed(problem, timeline, network, stretch)
-    else:
-        before, final = _run_refreshed(problem, timeline, network, refresh)
-    gaussian.require_finite(before, final)
+    before, final = states(problem, timeline, network, refresh)
     mean, covariance = gaussian.unpack(before)
     personal = _at(problem.personal, problem.regime[stretch])
     noise = noise_at(problem, personal.noise, mean - personal.asymptote)
     return mean[:, :channels], covariance[:, :channels, :channels] + noise, final
 
 
-def _run_fixed(
-    problem: Problem, timeline: Timeline, network: Hypernetwork, stretch: Tensor
+def states(
+    problem: Problem, timeline: Timeline, network: Hypernetwork, refresh: float | None
 ) -> tuple[Tensor, Tensor]:
+    """The whole state's moments on arrival at each row, and after each series' last event."""
+    if refresh is None:
+        before, final = _run_fixed(problem, timeline, network)
+    else:
+        before, final = _run_refreshed(problem, timeline, network, refresh)
+    gaussian.require_finite(before, final)
+    return before, final
+
+
+def _run_fixed(problem: Problem, timeline: Timeline, network: Hypernetwork) -> tuple[Tensor, Tensor]:
     """No step depends on the state, so all are worked out at once, and the loop visits the events alone."""
-    regime, event, schedule = problem.regime[stretch], timeline.event, timeline.schedule(None)
+    schedule = timeline.schedule(None)
+    stretch = schedule.anchors()[0]
+    regime, event = problem.regime[stretch], timeline.event
     rates, frequencies, basis, diffusion = network.dynamics_of(problem.embedding)
     spectrum = Spectrum(*(_take(part, regime) for part in Spectrum.from_real(rates, frequencies, basis)))
     steps = discretise(

@@ -164,6 +164,12 @@ class NESDE(Filter):
         kept = {"moments": final, "control": problem.control[stretch], "embedding": problem.embedding[regime]}
         return Sweep(mean if self.levels is None else self.levels.floor(mean), variance, kept)
 
+    def encode(self, batch: Batch) -> Tensor:
+        timeline = self.timeline(batch, queries=batch.times)
+        moments, _ = filtering.states(self._problem(timeline), timeline, self.hypernetwork, self.step_size)
+        mean, covariance = gaussian.unpack(moments)
+        return torch.cat([mean, covariance.diagonal(dim1=-2, dim2=-1)], -1)[timeline.queries].to(self.dtype)
+
     @torch.no_grad()
     def smooth(self, batch: Batch, times: Tensor, wanted: Tensor | None = None) -> Forecast:
         """The distribution of a measurement at `times` [B, Q], given all rows of `batch`, in closed form.
@@ -194,13 +200,15 @@ class NESDE(Filter):
             self.hypernetwork.calm()
         self.levels.choose(self.schema, names)
 
+    @property
+    def _has_kernel(self) -> bool:
+        return self.fast and self.stable and self.step_size is None
+
     def _compiled(self, problem: Problem, timeline: Timeline) -> bool:
         """Whether the kernel computes what `filtering` would. It gives no gradients with respect to the data."""
         data = (problem.values, problem.control, timeline.elapsed, timeline.events.dose)
         return (
-            self.fast
-            and self.stable
-            and self.step_size is None
+            self._has_kernel
             and problem.values.device.type == "cpu"
             and not any(part.requires_grad for part in data)
             and not torch.compiler.is_compiling()

@@ -73,6 +73,11 @@ class Cell(nn.Module):
         self.wiring, self.field, self.jump, self.readout = wiring, field, jump, readout
 
     def forward(self, schedule: Schedule, arrivals: Arrivals, initial: State | None = None) -> Outputs:
+        path = self.trajectory(schedule, arrivals, initial)
+        return Outputs(self.read(path.before.moving), self.read(path.after.moving), path.final)
+
+    def trajectory(self, schedule: Schedule, arrivals: Arrivals, initial: State | None = None) -> Trajectory:
+        """The states, before they are read out."""
         wiring = self.wiring
         held_size = wiring.channels + self.field.drive_size
         sizes = (wiring.hidden_size, held_size)
@@ -81,10 +86,8 @@ class Cell(nn.Module):
         imputing = wiring.impute and bool(arrivals.missing.any())
         with in_loop(self, arrivals.values.device):
             if wiring.recurrent or imputing:
-                path = self._in_turn(schedule, arrivals, initial, imputing)
-            else:
-                path = run_side_by_side(schedule, initial, self.step, self.arrive(None, arrivals))
-        return Outputs(self.read(path.before.moving), self.read(path.after.moving), path.final)
+                return self._in_turn(schedule, arrivals, initial, imputing)
+            return run_side_by_side(schedule, initial, self.step, self.arrive(None, arrivals))
 
     def _in_turn(self, schedule: Schedule, arrivals: Arrivals, initial: State, imputing: bool) -> Trajectory:
         """Takes short cuts, unless a subclass's own `step` or `arrive` might notice."""

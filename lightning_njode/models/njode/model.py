@@ -150,6 +150,11 @@ class NJODE(CellMaker, Filter):
             variance = torch.where(started, variance, 1)
         return Sweep(mean * started, variance, {"state": outputs.final, "summaries": known.carried}, knots)
 
+    def encode(self, batch: Batch) -> Tensor:
+        timeline = self.timeline(batch, queries=batch.times)
+        path = self.cell.trajectory(timeline.schedule(self.step_size), self.arrivals(timeline)[0])
+        return path.before.moving[timeline.queries]
+
     def run(self, timeline: Timeline, memory: Memory | None = None) -> tuple[Outputs, Known]:
         """The recurrence itself."""
         arrivals, known = self.arrivals(timeline, memory)
@@ -174,6 +179,10 @@ class NJODE(CellMaker, Filter):
         if self.fast and initial is None and fast.applies(self.cell, arrivals):
             return fast.run(self.cell, schedule, arrivals)
         return self.cell(schedule, arrivals, initial)
+
+    @property
+    def _has_kernel(self) -> bool:
+        return self.fast and self.network is None
 
     @property
     def _modelled(self) -> Schema:

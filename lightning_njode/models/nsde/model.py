@@ -182,6 +182,11 @@ class DeterministicNSDE(Filter):
             mean, covariance if covariance.ndim == 2 else covariance.diagonal(dim1=-2, dim2=-1), kept
         )
 
+    def encode(self, batch: Batch) -> Tensor:
+        timeline = self.timeline(batch, queries=batch.times)
+        mean, covariance = self._carrier.moments(self._run(timeline, {})[0].before.moving)
+        return torch.cat([mean, covariance.diagonal(dim1=-2, dim2=-1)], -1)[timeline.queries].to(self.dtype)
+
     @torch.no_grad()
     def sample(self, batch: Batch, offsets: Tensor, count: int) -> Tensor:
         """`count` paths, [count, B, Q, D], at increasing `offsets` [Q] after each series' last event.

@@ -83,14 +83,14 @@ def _kinds(cells: Cells, layout: Layout) -> tuple[np.ndarray, list[str]]:
 class _Statuses(NamedTuple):
     """What was the case at some times of each series: an event, or none so far. In order of series and time."""
 
-    count: int  # of the series
+    series_count: int
     series: np.ndarray
     times: np.ndarray
     kinds: np.ndarray
 
     def at_the_end(self) -> tuple[np.ndarray, np.ndarray]:
         """Each series' last kind and time. Without any they are UNKNOWN and NaN."""
-        label, times = np.full(self.count, UNKNOWN), np.full(self.count, np.nan)
+        label, times = np.full(self.series_count, UNKNOWN), np.full(self.series_count, np.nan)
         label[self.series], times[self.series] = self.kinds, self.times
         return label, times
 

@@ -152,6 +152,7 @@ def _observed(
     own = read_each(data, landmarks, following, torch.device("cpu"))
     observed = likelihood.observed(own.label.to(device), ((own.ends - landmarks.times) / horizon).to(device))
     if outcome.events and not outcome.recurring:
+        assert isinstance(likelihood, Hazards)
         censoring = Censoring(data, untested, partial(Summaries, schema, parts.scales))
         observed = censoring.weighted(observed, landmarks, likelihood, horizon)
     observed = observed.weighted(landmarks.weights[:, None].to(observed.counts))

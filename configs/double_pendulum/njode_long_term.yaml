@@ -1,0 +1,1 @@
+extends: [njode.yaml, _long_term]

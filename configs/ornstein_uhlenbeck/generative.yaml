@@ -1,0 +1,1 @@
+extends: [_generative, _data.yaml]
