@@ -1,7 +1,8 @@
 """Random convolutions of the path, as in MiniRocket (Dempster, Schmidt and Webb, 2021).
 
 The rows are joined by straight lines and read at G even points of time, so they may come at any times. A feature is
-the share of the path where a convolution exceeds a threshold, or whether that is early or late.
+the share of the path where a convolution exceeds a threshold. Some convolutions are of the path's steps, as in
+MultiRocket (Tan and others, 2022).
 """
 
 import torch
@@ -10,10 +11,11 @@ from torch import Tensor, nn
 from lightning_njode.core import Batch, straight_line
 from lightning_njode.models.outcomes.shapes.base import View, main_directions, unpacked
 
-_DILATIONS, _KERNELS, _TAPS, _THRESHOLDS = 8, 128, 9, 2
+_DILATIONS, _KERNELS, _TAPS, _THRESHOLDS = 8, 128, 9, 4
+_OF_STEPS = 32  # kernels
 _OF_LEVELS = 0.3  # the share of the kernels that do not sum to zero, and so see a level
 _MOST_MIXED = 8  # channels in a kernel
-_POINTS = (32, 256)  # the fewest and the most
+_POINTS = (32, 512)  # the fewest and the most
 _EXAMPLES = 64  # paths, from which the thresholds are taken
 _VALUES_AT_ONCE = 1_000_000
 
@@ -24,7 +26,7 @@ class Convolutions(View):
     thresholds: Tensor  # [dilations, kernels, thresholds]
 
     def __init__(self, members: int, channels: int, output_shape: tuple[int, int]) -> None:
-        super().__init__(members, _DILATIONS * _KERNELS * _THRESHOLDS * 2, output_shape)
+        super().__init__(members, _DILATIONS * _KERNELS * _THRESHOLDS, output_shape)
         self.register_buffer("points", torch.tensor(_POINTS[0]))
         self.register_buffer("kernels", torch.zeros(_DILATIONS, _KERNELS, channels, _TAPS))
         self.register_buffer("thresholds", torch.zeros(_DILATIONS, _KERNELS, _THRESHOLDS))
@@ -40,15 +42,14 @@ class Convolutions(View):
         return features, scale[:, None] * (standard.T @ main_directions(standard @ standard.T))
 
     def features(self, rows: Tensor) -> Tensor:
-        lateness = torch.linspace(-1, 1, int(self.points)).to(self.kernels)
-        pooling, parts = torch.stack([torch.ones_like(lateness), lateness], 1) / len(lateness), []
-        for some in rows.split(_VALUES_AT_ONCE // (_KERNELS * _THRESHOLDS * len(lateness))):
+        parts = []
+        for some in rows.split(_VALUES_AT_ONCE // (_KERNELS * _THRESHOLDS * int(self.points))):
             paths = self._paths(some)
             above = (
                 self._convolved(paths, i)[:, :, None] > self.thresholds[i, ..., None]
                 for i in range(_DILATIONS)
             )
-            parts.append(torch.cat([(own.to(paths) @ pooling).flatten(1) for own in above], 1))
+            parts.append(torch.cat([own.mean(-1, dtype=paths.dtype).flatten(1) for own in above], 1))
         return torch.cat(parts)
 
     def _paths(self, rows: Tensor) -> Tensor:
@@ -77,4 +78,7 @@ class Convolutions(View):
         """[N, kernels, G]. The widest dilation spans the whole path."""
         dilation = int(((paths.shape[-1] - 1) / (_TAPS - 1)) ** (number / (_DILATIONS - 1)))
         padded = nn.functional.pad(paths, [dilation * (_TAPS // 2)] * 2, "replicate")
-        return nn.functional.conv1d(padded, self.kernels[number], dilation=dilation)
+        outputs = nn.functional.conv1d(padded, self.kernels[number], dilation=dilation)
+        some = outputs[:, :_OF_STEPS]
+        some[:] = some.diff(prepend=some[..., :1])
+        return outputs

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from lightning_njode.models.outcomes.likelihood import Likelihood, Observed
+from lightning_njode.models.outcomes.likelihood import Classes, Likelihood, Observed
 from lightning_njode.models.outcomes.parts import Inputs, Parts
 from lightning_njode.models.outcomes.shapes import View
+from lightning_njode.models.outcomes.training.least_squares import ridge_classifier
 from lightning_njode.models.outcomes.training.minimising import minimise
 from lightning_njode.models.outcomes.training.regression import Regression
 from lightning_njode.models.stacking.folds import Folds
@@ -20,7 +21,7 @@ class HeldOutShapes:
     """Of a sample of landmarks, with the `series` [N] that each is of. `folds` are as a `Regression` takes them.
 
     Attributes:
-        used: The places in the blend: the other paths, and the views that clearly gain on the linear one.
+        used: The places in the blend: the other paths, and the views that clearly gain on those before them.
     """
 
     def __init__(
@@ -32,9 +33,12 @@ class HeldOutShapes:
             _fit(view, parts, inputs, observed, folds)[rows, self.members] for view in parts.shapes.views
         ]
         self.outputs, self.used = torch.stack([self._others(parts), *views], -1), [0]
-        alone = self._blend(parts.likelihood, [0])[1]
-        for place in range(1, 1 + len(views)):
-            gains = alone - self._blend(parts.likelihood, [0, place])[1]
+        places = range(1, 1 + len(views))
+        for place in sorted(places, key=lambda own: float(self._blend(parts.likelihood, [0, own])[1].sum())):
+            before, after = (
+                self._blend(parts.likelihood, own)[1] for own in (self.used, [*self.used, place])
+            )
+            gains = before - after
             by_series = gains.new_zeros(int(series.max()) + 1).index_add(
                 0, series.to(rows.device)[rows], gains
             )
@@ -74,7 +78,11 @@ def _fit(view: View, parts: Parts, inputs: Inputs, observed: Observed, folds: Fo
     features, directions = view.prepare(inputs.rows, known, float(parts.scales.duration))
     mean = features[known].mean(0)
     columns = (features - mean) @ directions
-    solution = Regression(parts.likelihood, columns, observed, folds).search_all(_PENALTIES)
-    view.weights[:] = torch.einsum("fd,mdkr->mfkr", directions, solution.weights)
-    view.bias[:] = solution.bias - torch.einsum("f,mfkr->mkr", mean, view.weights)
-    return torch.einsum("nd,mdkr->nmkr", columns, solution.weights) + solution.bias
+    if isinstance(parts.likelihood, Classes):
+        weights, bias = ridge_classifier(parts.likelihood, columns, observed, folds, _PENALTIES)
+    else:
+        solution = Regression(parts.likelihood, columns, observed, folds).search_all(_PENALTIES)
+        weights, bias = solution.weights, solution.bias
+    view.weights[:] = torch.einsum("fd,mdkr->mfkr", directions, weights)
+    view.bias[:] = bias - torch.einsum("f,mfkr->mkr", mean, view.weights)
+    return torch.einsum("nd,mdkr->nmkr", columns, weights) + bias
