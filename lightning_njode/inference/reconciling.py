@@ -5,7 +5,8 @@ With b the series' own forecasts, t those of the totals, and A the totals' membe
     reconciled b = b + W_b A' (A W_b A' + W_t)^-1 (t - A b)
 
 W holds the variances, which held-out errors have calibrated for each series and lead. Members mostly err together,
-so their sum is less sure than the diagonal says. A total's variance is therefore divided by its number of members.
+so their sum is less sure than the diagonal says. A total's variance is therefore divided by the square of its number
+of members, which did best on earlier years of public hierarchies. So the larger totals hand their differences down.
 """
 
 from collections.abc import Iterator
@@ -78,8 +79,7 @@ def reconciled_paths(rows: pd.DataFrame, table: Table, schema: Schema, count: in
     for group in _groups(entries, table):
         own, first = group.rows, group.rows[0]
         mean = group.means(before[own], variance[own], floored[first])
-        # The larger totals keep their own spread, and hand it down. So they count for still more than in the means.
-        deviations = group.projected(values[own] - before[own, None], variance[own] / group.sizes**2)
+        deviations = group.projected(values[own] - before[own, None], variance[own])
         paths = mean[: len(deviations), None] + deviations
         paths = paths.clip(min=0) if floored[first] else paths
         values[own] = group.with_sums(paths.round() if counted[first] else paths)
@@ -94,13 +94,13 @@ class _Group:
         self.sizes = np.r_[np.ones(members.shape[1]), members.sum(1)]
 
     def means(self, mean: np.ndarray, variance: np.ndarray, floored: bool) -> np.ndarray:
-        own = self.projected(mean[:, None], variance / self.sizes)
+        own = self.projected(mean[:, None], variance)
         return self.with_sums(own.clip(min=0) if floored else own)[:, 0]
 
-    def projected(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def projected(self, x: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """The series' own part of `x` [rows, columns], reconciled. A model without variances weighs all alike."""
         members, count = self.members, self.members.shape[1]
-        weights = np.nan_to_num(weights, nan=1)
+        weights = np.nan_to_num(variance / self.sizes**2, nan=1)
         weights = weights + 1e-12 * (weights.max() or 1)
         spreading = sparse.diags_array(weights[:count]) @ members.T
         system = members @ spreading + sparse.diags_array(weights[count:])
