@@ -6,7 +6,7 @@ import pandas as pd
 from lightning import Trainer
 
 from lightning_njode.core import Schema, SeriesSet
-from lightning_njode.models import AnchoredPDNJODE
+from lightning_njode.models import AnchoredPDNJODE, Chronos
 
 _LEVEL = 1.1  # a ratio of errors that a test set can hardly tell from 1
 _SPIKE = 50  # times a series' median change. A normal change passes 8 once in ten million
@@ -45,6 +45,8 @@ def likely_cause(loss: Loss, series: pd.DataFrame, results: dict[str, float], tr
             "The two are about level, as on a random walk, whose past says nothing more. Further columns that drive "
             "the series may help, as known_columns or control_columns."
         )
+    if isinstance(trainer.lightning_module, Chronos):
+        return "This model learns nothing from the table. table/auto and table/best do."
     if _cut_short(results, trainer):
         return "Training ended at its limit, likely too early. Raise trainer.max_epochs or max_steps."
     if seasonal and not isinstance(trainer.lightning_module, AnchoredPDNJODE):
