@@ -214,7 +214,7 @@ def test_a_checkpoint_alone_forecasts(name, tmp_path):
     trainer.save_checkpoint(tmp_path / "model.ckpt")
     assert torch.load(tmp_path / "model.ckpt", weights_only=True)["lightning_njode"]["format"] == 4
     loaded = Forecaster.load_from_checkpoint(tmp_path / "model.ckpt")
-    assert type(loaded) is type(model) and loaded.schema == model.schema
+    assert type(loaded) is type(model) and loaded.schema == model.schema and loaded.dtype == torch.float32
     same(loaded.predict(random_batch(), QUERIES), model.eval().predict(random_batch(), QUERIES))
 
 

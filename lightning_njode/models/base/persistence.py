@@ -209,7 +209,9 @@ def _load_weights(model: Checkpointable, checkpoint: dict[str, Any], strict: boo
     model.on_load_checkpoint(checkpoint)
     model.strict_loading = own
     weights = checkpoint["state_dict"]
-    if any(tensor.dtype == torch.float64 for tensor in weights.values()):
+    # Some buffers are float64 in any precision.
+    always = {name for name, tensor in model.named_buffers() if tensor.dtype == torch.float64}
+    if any(tensor.dtype == torch.float64 for name, tensor in weights.items() if name not in always):
         model.double()
     missing, unexpected = model.load_state_dict(weights, strict)
     for names, fate in ((missing, "lacks"), (unexpected, "holds weights that the model lacks:")):
