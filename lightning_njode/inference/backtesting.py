@@ -232,7 +232,7 @@ def _backtest(
     if not parts or (rows := pd.concat(parts)).empty:
         return None, read
     if read.layout.hierarchy:
-        rows = reconciled(rows, read, model.schema)
+        rows = reconciled(rows, read, model)
     rows["lead"] = read.clock.to_durations((rows["at"] - rows["origin"]).to_numpy())
     return labelled(rows, read.label_rows), read
 

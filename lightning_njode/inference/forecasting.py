@@ -149,7 +149,7 @@ def forecast_table(
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     if not request.table.layout.hierarchy:
         return labelled(columns, request.table.label_rows)
-    rows = reconciled(pd.DataFrame(columns), request.table, request.model.schema)
+    rows = reconciled(pd.DataFrame(columns), request.table, request.model)
     return labelled(request.as_asked(rows), request.table.label_rows)
 
 

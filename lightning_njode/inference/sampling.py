@@ -96,7 +96,7 @@ def sample(
             _rows(request, chosen, values, count) for chosen, values in zip(groups, draws, strict=True)
         )
         if request.table.layout.hierarchy:
-            rows = request.as_asked(reconciled_paths(rows, request.table, model.schema, count))
+            rows = request.as_asked(reconciled_paths(rows, request.table, model, count))
         if plot is not None:
             save_figure(draw(request, 0.9, rows), plot)
     return labelled(rows, request.table.label_rows)

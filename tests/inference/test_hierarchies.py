@@ -53,7 +53,8 @@ def test_the_sparse_form_is_generalised_least_squares():
     )
     expected = np.linalg.lstsq(summing / variances[:, None] ** 0.5, base / variances[:, None] ** 0.5)[0]
     np.testing.assert_allclose(
-        _Group(np.arange(7), sparse.csr_array(members)).projected(base, variances), expected
+        _Group(np.arange(7), sparse.csr_array(members), variances**0.5, 0).projected(base, variances),
+        expected,
     )
 
 
@@ -124,3 +125,17 @@ def test_refusals(change, options, message):
 def test_streams_refuse_a_hierarchy(model):
     with pytest.raises(InputError, match="cannot follow a hierarchy"):
         Streams(model)
+
+
+def test_totals_that_cannot_see_their_members_offers_become_their_sums(tmp_path):
+    """Each product has its own offers, so a total's mean offer says little."""
+    table, rng = sales(200), np.random.default_rng(1)
+    table["offer"] = rng.integers(0, 2, len(table))
+    size = 3.0 ** table["product"]
+    table["sales"] = size * (1 + table["offer"] + 0.05 * rng.normal(size=len(table)))
+    data = TableDataModule(table[table["day"] < 150], **ROLES, known_columns="offer")
+    model = quick_fit("table/auto", tmp_path, {"trainer.max_epochs": 3}, data).model
+    rows = backtest(model, table, start=150, origins=20)
+    top = rows[(rows[IDS] == "(all)").all(axis=1)]
+    noise = 0.05 * (size[table["day"] == 0] ** 2).sum() ** 0.5
+    assert (top["mean"] - top["observed"]).std() < 1.6 * noise and top["std"].mean() < 2.5 * noise
