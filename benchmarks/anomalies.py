@@ -1,8 +1,8 @@
 """Alarms on real files of the Numenta Anomaly Benchmark: python -m benchmarks.anomalies --data FOLDER
 
-A model learns from each file's first 15 %, or 750 rows at most, and the alarms at the default threshold get NAB's
-standard score: 0 for none, and 100 for one at the start of each labelled window and no other. The detector's constants
-were chosen on every second file, so the score of the others is given too.
+A model learns from each file's first 15 %, or 750 rows at most, and the alarms get NAB's standard score: 0 for none,
+and 100 for one at the start of each labelled window and no other. Published scores are at each detector's best
+threshold. This one's constants were chosen on every second file, so the score of the others is given too.
 """
 
 import argparse
@@ -45,21 +45,30 @@ def tally(rows: pd.DataFrame, alarms: np.ndarray, first: int) -> dict[str, float
     }
 
 
+def summed(files: list[tuple[pd.DataFrame, np.ndarray, int]], threshold: float) -> pd.Series:
+    sums = pd.DataFrame(
+        tally(rows, np.flatnonzero(scores >= threshold), first) for rows, scores, first in files
+    ).sum()
+    sums["score"] = 50 * sums["points"] / sums["windows"]
+    return sums
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))
     logging.disable(logging.WARNING)
-    tallies = []
+    files = []
     for _, rows in pd.read_csv(parser.parse_args().data / "nab.csv.gz", parse_dates=["time"]).groupby("id"):
         table, first = rows[["time", "value"]].drop_duplicates("time"), min(int(0.15 * len(rows)), 750)
         model = trained("table/auto", table[table["time"] < rows["time"].iloc[first]], time_column="time")[0]
-        raised = anomalies(model, table).query("alarm")["time"]
-        tallies.append(tally(rows, np.flatnonzero(rows["time"].isin(raised)), first))
-    for name, own in {"all files": tallies, "those not tuned on": tallies[1::2]}.items():
-        sums = pd.DataFrame(own).sum()
+        scores = rows["time"].map(anomalies(model, table).set_index("time")["score"]).fillna(0).to_numpy()
+        files.append((rows, scores, first))
+    for name, own in {"all files": files, "those not tuned on": files[1::2]}.items():
+        thresholds = np.unique(np.concatenate([scores[scores > 0.9] for _, scores, _ in own]))
+        best, sums = max(summed(own, threshold)["score"] for threshold in thresholds), summed(own, 1)
         print(
-            f"{name}: score {50 * sums['points'] / sums['windows']:.1f}, {sums['found']:.0f} of {sums['windows']:.0f} "
-            f"windows, a false alarm in {sums['ordinary'] / sums['false']:,.0f} values"
+            f"{name}: {best:.1f} at the best threshold. At the default {sums['score']:.1f}, {sums['found']:.0f} of "
+            f"{sums['windows']:.0f} windows, and a false alarm in {sums['ordinary'] / sums['false']:,.0f} values"
         )
 
 

@@ -31,8 +31,7 @@ FIRST_WIDENING = (
 WARM_UP = 100  # values that only set the learnt ranges
 FEW_VALUES = 1000.0  # at which a learnt range has twice the margin, since records are common early on
 LEAST_SURPRISE = 3.0  # that the model must show too, or a planned offer or a trend would raise an alarm
-EPISODE = 20  # calm values, which end one
-CALM = 0.75  # the score below which they must stay
+CALM = 0.9  # an episode ends once the score has been below this for as long as the averages remember
 LARGEST_Z = 3.0  # in an average
 MEAN_SIZE, SIZE_SPREAD = 0.8, 0.6  # of |z|
 COVERED = 1.645  # the z at the ends of a 90 % interval
@@ -102,8 +101,9 @@ def _score(s: Any, x: float, z: float) -> float:
         elif s.values <= WARM_UP:
             s.low[i], s.high[i] = lesser(s.low[i], u), greater(s.high[i], u)
         elif width > 0:
+            # Inside the range it is no signal, or the zeros of a sparse series would keep an episode going.
             margin = MARGIN * (1 + FEW_VALUES / s.values)
-            score = greater(score, lesser(distance / (0.5 + margin), surprise / LEAST_SURPRISE))
+            score = greater(score, lesser((distance - 0.5) / margin, surprise / LEAST_SURPRISE))
         s.block_low[i], s.block_high[i] = lesser(s.block_low[i], u), greater(s.block_high[i], u)
         if s.values % BLOCK == 0:
             _widen(s, i)
@@ -127,7 +127,7 @@ def _as_news(s: Any, score: float, x: float, level: float) -> float:
     s.since_alarm += 1
     if s.size != 0 and s.since_alarm <= 2 * CHART_MEMORY:
         s.stayed += (clamp((x - s.before) / s.size, -1.0, 2.0) - s.stayed) / s.since_alarm
-    within = s.calm <= EPISODE
+    within = s.calm <= CHART_MEMORY
     if score >= (CALM if within else 1):
         s.calm = 0
     if score >= 1 and not within:
