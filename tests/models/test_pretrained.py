@@ -219,3 +219,15 @@ def test_bfloat16_gives_nearly_the_same(monkeypatch):
         hub.pipeline_of.cache_clear()
         found.append(forecast(model, table))
     assert 0 < ((found[0]["mean"] - found[1]["mean"]).abs() / found[1]["std"]).max() < 0.2
+
+
+@pytest.mark.slow
+def test_chronos_2_is_told_of_the_special_days():
+    needs_weights("amazon/chronos-2")
+    days = pd.date_range("2019-01-01", "2024-06-30")
+    closed = (days.month == 7) & (days.day == 4) | (days.month == 12) & (days.day == 25)
+    y = 100 - 60 * closed + np.random.default_rng(0).normal(0, 3, len(days))
+    table = pd.DataFrame({"id": 0, "time": days, "y": y})
+    data = TableDataModule(table, **KEYS, horizon="7d")
+    means = forecast(Chronos().bind(data.schema), table)["mean"].to_numpy()
+    assert means[3] < 70 and (np.delete(means, 3) > 90).all()

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
-from lightning_njode.core import SeriesSet
+from lightning_njode.core import SeriesSet, SpecialDays
 
 _NEAR = 0.25  # of a step. Months differ from their mean by a tenth, and half of all random gaps are so near
 _LEAST_NEAR = 0.9  # of the gaps
@@ -51,6 +52,22 @@ class Window(NamedTuple):
         past = (past - center[:, None]) / scale[:, None]
         future = (future - center[channels:, None]) / scale[channels:, None]
         return cls(past.astype(np.float32), future.astype(np.float32), center[:channels], scale[:channels])
+
+    def with_days(self, special_days: SpecialDays | None, origin: float, step: float) -> "Window":
+        """With their effect as one more known column, if any of them is to come."""
+        if special_days is None:
+            return self
+        size = self.past.shape[1]
+        times = origin + step * torch.arange(
+            1 - size, 1 + self.future.shape[1], dtype=torch.float64, device="cpu"
+        )
+        times += min(step / 4, 3600)  # so that a change of the clocks moves no midnight into the day before
+        past, future = np.split(special_days.at(times[None]).float().numpy(), [size], 1)
+        if not future.any():
+            return self
+        return self._replace(
+            past=np.concatenate([self.past, past]), future=np.concatenate([self.future, future])
+        )
 
 
 def _laid_out(rows: np.ndarray, places: np.ndarray, size: int) -> np.ndarray:

@@ -121,7 +121,7 @@ class Chronos(Filter):
     def _knots(self, history: RawRows, times: Tensor) -> Tensor:
         """[N, D, levels]. Without an answer, the last value stands in, with the table's spread."""
         self.zero_shot.device = self.device
-        knots = self.zero_shot(history, times.cpu().flatten())
+        knots = self.zero_shot(history, times.cpu().flatten(), self.schema.special_days)
         last = history.latest(1)[:, 0, 1:].nan_to_num()
         return knots.where(~knots.isnan(), last[..., None] + last.new_tensor(distributions.SCORES))
 

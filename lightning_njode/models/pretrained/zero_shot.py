@@ -16,7 +16,7 @@ from scipy.special import stdtrit
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from lightning_njode.core import Schema, SeriesSet, require
+from lightning_njode.core import Schema, SeriesSet, SpecialDays, require
 from lightning_njode.features import RawRows, usual_gap, usual_horizon
 from lightning_njode.models.pretrained import hub
 from lightning_njode.models.pretrained.grid import Window, snapped, step_of
@@ -57,7 +57,7 @@ class ZeroShot(nn.Module):
             self.revision.copy_(self.revision.new_tensor(list(found)))
         return bytes(self.revision.tolist()).rstrip(b"\0").decode()
 
-    def forward(self, history: RawRows, times: Tensor) -> Tensor:
+    def forward(self, history: RawRows, times: Tensor, special_days: SpecialDays | None) -> Tensor:
         """The knots [N, D, levels] at `times` [N], in model units.
 
         They are NaN for a channel whose few values are all alike, and beyond the longest lead.
@@ -81,7 +81,8 @@ class ZeroShot(nn.Module):
                 for (end, length), pairs in some:
                     rows, start = history.rows[end - CONTEXT : end], int(history.plan_starts[pairs[0]])
                     plan = history.plans[start : plan_ends[np.searchsorted(plan_ends, start)]]
-                    windows.append(Window.of(rows[~np.isnan(rows[:, 0])], plan, step, CONTEXT, length))
+                    window = Window.of(rows[~np.isnan(rows[:, 0])], plan, step, CONTEXT, length)
+                    windows.append(window.with_days(special_days, rows[-1, 0], step))
                 for (_, pairs), window, answer in zip(some, windows, self._ask(windows, bar), strict=True):
                     knots[pairs] = _at_leads(window, answer, leads[pairs])
         return torch.from_numpy(knots)
@@ -94,14 +95,15 @@ class ZeroShot(nn.Module):
         keys = [_key(revision, window) for window in windows]
         with _turn:
             found = {key: _answers[key] for key in keys if key in _answers}
-            by_shape: dict[tuple[int, int], dict[bytes, Window]] = defaultdict(dict)
+            by_shape: dict[tuple[int, ...], dict[bytes, Window]] = defaultdict(dict)
             for key, window in zip(keys, windows, strict=True):
                 if key not in found:
-                    by_shape[math.ceil(window.past.shape[1] / PATCH), window.future.shape[1]][key] = window
+                    lines, size = window.past.shape
+                    by_shape[lines, math.ceil(size / PATCH), window.future.shape[1]][key] = window
             bar.update(len(keys) - sum(map(len, by_shape.values())))
-            for (patches, length), alike in by_shape.items():
+            for (lines, patches, length), alike in by_shape.items():
                 pipeline, own = hub.pipeline_of(self.name, revision, self.device), list(alike)
-                tokens = len(windows[0].past) * (patches + length / PATCH)
+                tokens = lines * (patches + length / PATCH)
                 count = math.ceil(_TOKENS_AT_ONCE / tokens) if hasattr(pipeline, "quantiles") else 1
                 for part in (own[i : i + count] for i in range(0, len(own), count)):
                     found.update(zip(part, _quantiles(pipeline, [alike[key] for key in part]), strict=True))

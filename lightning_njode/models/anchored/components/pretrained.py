@@ -33,7 +33,7 @@ class Pretrained(Component):
         """NaN where it has no answer."""
         pairs = inputs.pairs
         assert pairs.history is not None
-        knots = self.zero_shot(pairs.history, pairs.times.later)
+        knots = self.zero_shot(pairs.history, pairs.times.later, inputs.settings.schema.special_days)
         knots = (knots - pairs.last[..., None]) / pairs.unit[..., None]
         change = distributions.moments(knots)[0]
         # The stack's errors are those at the horizon, and spread from there on.
