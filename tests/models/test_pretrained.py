@@ -9,12 +9,14 @@ import pytest
 import torch
 from helpers import TINY, needs_weights, python, quick_fit
 
-from lightning_njode import Forecaster, InputError, Streams, backtest, forecast, sample
+from lightning_njode import Forecaster, InputError, Schema, Streams, backtest, forecast, sample
 from lightning_njode.datamodules import TableDataModule
-from lightning_njode.models import Chronos
+from lightning_njode.models import Chronos, Prediction
+from lightning_njode.models.anchored.components.pretrained import Pretrained
 from lightning_njode.models.pretrained import hub, zero_shot
 from lightning_njode.models.pretrained.evidence import drawn_towards
 from lightning_njode.models.pretrained.grid import step_of
+from lightning_njode.numerics.distributions import SCORES
 
 pytestmark = [pytest.mark.xdist_group("pretrained"), pytest.mark.usefixtures("unrendered")]
 KEYS = {"id_column": "id", "time_column": "time"}
@@ -231,3 +233,16 @@ def test_chronos_2_is_told_of_the_special_days():
     data = TableDataModule(table, **KEYS, horizon="7d")
     means = forecast(Chronos().bind(data.schema), table)["mean"].to_numpy()
     assert means[3] < 70 and (np.delete(means, 3) > 90).all()
+
+
+def test_a_model_that_is_far_worse_on_twenty_origins_is_left_out():
+    needs_weights()
+    component, happened = Pretrained(TINY), torch.randn(400, 1, generator=torch.Generator().manual_seed(0))
+    component.build(Schema.plain(1), 1)
+    right, shares = torch.tensor(SCORES).expand(400, 1, -1), []
+    for error in (0.1, 1.6):
+        own = Prediction(error * happened.roll(1), quantiles=right)
+        others = right + 0.1 * happened.roll(2)[..., None]
+        component.weigh(own, others, happened, torch.ones(400, 1, dtype=torch.bool), torch.arange(400) % 20)
+        shares.append(float(component.share))
+    assert shares == pytest.approx([0.5, 0], abs=0.1)

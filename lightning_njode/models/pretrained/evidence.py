@@ -5,6 +5,8 @@ import torch
 from torch import Tensor
 
 _DRAWS = 200
+_ODDS_POWER = 6  # a tenth more loss then takes a share from a half to a third
+_FEW_ORIGINS = 8  # at which the ratio of the losses counts half
 
 
 def drawn_towards(prior: float, spread: float, candidates: Tensor, losses: Tensor, origins: Tensor) -> float:
@@ -26,3 +28,13 @@ def drawn_towards(prior: float, spread: float, candidates: Tensor, losses: Tenso
         allowed = spread**2 + (found - prior) ** 2
         found = prior + (float(best.mean()) - prior) * allowed / (allowed + variance)
     return found
+
+
+def share_by_losses(own: Tensor, others: Tensor, origins: Tensor) -> float:
+    """The share to expect of a forecaster, from its losses [N] and the others'. It is a half where they are level.
+
+    That one of the two is far worse shows in fewer origins than it takes to find their best mix.
+    """
+    count = len(origins.unique())
+    log_ratio = (own.sum() / others.sum()).log().nan_to_num(0)
+    return float(torch.sigmoid(-_ODDS_POWER * log_ratio * count / (count + _FEW_ORIGINS)))

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from lightning_njode.core import Schema
 from lightning_njode.models.anchored.components.base import Component, ComponentInputs, Prediction
-from lightning_njode.models.pretrained.evidence import drawn_towards
+from lightning_njode.models.pretrained.evidence import drawn_towards, share_by_losses
 from lightning_njode.models.pretrained.zero_shot import CONTEXT, ZeroShot
 from lightning_njode.numerics import distributions
 
@@ -56,5 +56,10 @@ class Pretrained(Component):
         for channel, rows in enumerate((mask & knots.isfinite().all(-1)).T):
             mixes = others[rows, channel, None].lerp(knots[rows, channel, None], candidates[:, None])
             losses = distributions.quantile_loss(mixes, happened[rows, channel, None])
-            share = drawn_towards(self.expected_share, _SHARE_SPREAD, candidates, losses, origins[rows])
+            alone = (
+                distributions.quantile_loss(side[rows, channel], happened[rows, channel])
+                for side in (knots, others)
+            )
+            prior = share_by_losses(*alone, origins[rows])
+            share = drawn_towards(prior, _SHARE_SPREAD, candidates, losses, origins[rows])
             self.share[channel] = min(share, 1) if share >= _LEAST_SHARE and rows.any() else 0
