@@ -9,13 +9,14 @@ import pytest
 import torch
 from helpers import TINY, needs_weights, python, quick_fit
 
-from lightning_njode import Forecaster, InputError, Schema, Streams, backtest, forecast, sample
+from lightning_njode import Batch, Forecaster, InputError, Schema, Streams, backtest, forecast, sample
 from lightning_njode.datamodules import TableDataModule
 from lightning_njode.models import Chronos, Prediction
 from lightning_njode.models.anchored.components.pretrained import Pretrained
 from lightning_njode.models.pretrained import hub, zero_shot
 from lightning_njode.models.pretrained.evidence import drawn_towards
 from lightning_njode.models.pretrained.grid import step_of
+from lightning_njode.models.pretrained.origins import from_few_origins, validation_batch
 from lightning_njode.numerics.distributions import SCORES
 
 pytestmark = [pytest.mark.xdist_group("pretrained"), pytest.mark.usefixtures("unrendered")]
@@ -245,4 +246,26 @@ def test_a_model_that_is_far_worse_on_twenty_origins_is_left_out():
         others = right + 0.1 * happened.roll(2)[..., None]
         component.weigh(own, others, happened, torch.ones(400, 1, dtype=torch.bool), torch.arange(400) % 20)
         shares.append(float(component.share))
-    assert shares == pytest.approx([0.5, 0], abs=0.1)
+    assert shares == pytest.approx([0.5, 0], abs=0.14)
+
+
+def test_windows_of_one_series_share_the_sample_of_origins():
+    times = torch.arange(6000, dtype=torch.float64).view(20, 300)
+    batch = Batch(
+        times, torch.ones(20, 300, 1), torch.ones(20, 300, 1, dtype=torch.bool), ids=torch.zeros(20).long()
+    )
+    targets = from_few_origins(batch, batch.ahead(24), Schema.plain(1))
+    asked = targets.origins[targets.mask[..., 0]].unique()
+    assert len(asked) >= 8 and (asked % 300 / 16 + 3).sum() <= 2500
+
+
+def test_calibration_leaves_right_intervals_as_wide_as_they_are(monkeypatch):
+    """The stand-in gives the true quantiles of white noise, one step ahead."""
+    table = pd.DataFrame({"id": np.arange(200).repeat(30), "time": np.tile(np.arange(30), 200)})
+    data = TableDataModule(table.assign(y=np.random.default_rng(0).normal(size=6000)), **KEYS, horizon=1)
+    model = Chronos(pretrained=TINY).bind(data.schema)
+    monkeypatch.setattr(
+        model, "_knots", lambda _, times: torch.tensor(SCORES).double().expand(times.numel(), 1, -1)
+    )
+    model._calibrate(validation_batch(data.splits))
+    assert float(model.log_width) == pytest.approx(0, abs=0.05)

@@ -86,10 +86,10 @@ class Chronos(Filter):
         errors, spreads = scaled.values.flatten(0, 1) - middle, knots - middle[..., None]
         for channel, measured in enumerate(targets.exact.flatten(0, 1).T):
             own, error = spreads[measured, channel], errors[measured, channel]
-            losses = distributions.quantile_loss(own[:, None] * candidates.exp()[:, None], error[:, None])
-            # Each origin counts alike, however large its series and its errors.
-            usual = losses.new_zeros(len(origins)).index_add(0, origins[measured], losses.mean(1))
-            losses = losses / usual[origins[measured], None]
+            # In the forecast's own spread. Weights that knew the errors would favour narrow intervals.
+            unit = own.abs().mean(-1, keepdim=True) + 1e-12
+            widths = (own / unit)[:, None] * candidates.exp()[:, None]
+            losses = distributions.quantile_loss(widths, error[:, None] / unit)
             self.log_width[channel] = drawn_towards(0, _WIDTH_SPREAD, candidates, losses, origins[measured])
 
     def targets_of(self, batch: Batch) -> Targets:

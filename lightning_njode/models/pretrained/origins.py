@@ -46,7 +46,8 @@ def from_few_origins(batch: Batch, targets: Targets, schema: Schema, share: floa
     series = wanted.nonzero()[:, 0]
     ids = (series if batch.ids is None else batch.ids[series]).cpu().numpy()
     # A hash and no generator, so that the choice does not depend on how the series are batched.
-    keys = pd.util.hash_pandas_object(pd.DataFrame({"id": ids, "past": past}), index=False).to_numpy()
+    named = pd.DataFrame({"id": ids, "origin": origins[wanted].cpu().numpy()})
+    keys = pd.util.hash_pandas_object(named, index=False).to_numpy()
     keys, first, of_target, counts = np.unique(keys, True, True, True)
     order = np.argsort(-np.log((keys + 0.5) / 2.0**64) / (counts * (past[first] + 1)))
 
