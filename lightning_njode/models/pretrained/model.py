@@ -23,6 +23,7 @@ from lightning_njode.numerics import distributions
 log = logging.getLogger(__name__)
 
 _WIDTH_SPREAD = 0.1  # of the prior on the logarithm of a factor on the intervals
+_RECENT = 32  # rows, which show how far a series usually moves
 
 
 class Chronos(Filter):
@@ -84,10 +85,14 @@ class Chronos(Filter):
         )
         middle, candidates = knots[..., knots.shape[-1] // 2], torch.linspace(-1, 1, 41)
         errors, spreads = scaled.values.flatten(0, 1) - middle, knots - middle[..., None]
-        for channel, measured in enumerate(targets.exact.flatten(0, 1).T):
+        steps = (
+            history.latest(_RECENT)[..., 1 : 1 + history.channels].diff(dim=1).abs().nanmean(1).nan_to_num()
+        )
+        # A series that has not moved has no spread that a factor could mend.
+        for channel, measured in enumerate((targets.exact.flatten(0, 1) & (steps > 0)).T):
             own, error = spreads[measured, channel], errors[measured, channel]
-            # In the forecast's own spread. Weights that knew the errors would favour narrow intervals.
-            unit = own.abs().mean(-1, keepdim=True) + 1e-12
+            # In a unit that is known at the origin. Weights that knew the errors would favour narrow intervals.
+            unit = own.abs().mean(-1, keepdim=True) + steps[measured, channel, None]
             widths = (own / unit)[:, None] * candidates.exp()[:, None]
             losses = distributions.quantile_loss(widths, error[:, None] / unit)
             self.log_width[channel] = drawn_towards(0, _WIDTH_SPREAD, candidates, losses, origins[measured])
