@@ -97,10 +97,10 @@ def usual_spans(schema: Schema) -> tuple[Any, Any]:
         return horizon, step
     if round(step / MONTH) and abs(step / MONTH - round(step / MONTH)) < 0.1 and step != 28 * DAY:
         return f"{max(round(horizon / MONTH), 1)}mo", f"{round(step / MONTH)}mo"
-    horizon, step = (
+    spans = [
         f"{span / DAY:.0f}d" if span % DAY == 0 else pd.Timedelta(seconds=span) for span in (horizon, step)
-    )
-    return horizon, step
+    ]
+    return spans[0], spans[1]
 
 
 def _for_clock(value: Any, clock: Clock) -> Span:

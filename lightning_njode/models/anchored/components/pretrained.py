@@ -56,7 +56,9 @@ class Pretrained(Component):
         for channel, rows in enumerate((mask & knots.isfinite().all(-1)).T):
             mixes = others[rows, channel, None].lerp(knots[rows, channel, None], candidates[:, None])
             losses = distributions.quantile_loss(mixes, happened[rows, channel, None])
-            alone = (distributions.quantile_loss(side, happened)[rows, channel] for side in (knots, others))
-            prior = share_by_losses(*alone, origins[rows])
+            alone, theirs = (
+                distributions.quantile_loss(side, happened)[rows, channel] for side in (knots, others)
+            )
+            prior = share_by_losses(alone, theirs, origins[rows])
             share = drawn_towards(prior, _SHARE_SPREAD, candidates, losses, origins[rows])
             self.share[channel] = min(share, 1) if share >= _LEAST_SHARE and rows.any() else 0
