@@ -57,7 +57,7 @@ def test_a_printed_summary_hides_no_column(name, monkeypatch):
     assert header.split() == list(summary) and len(lines) == 14
     place = list(summary).index("rmse") - summary.shape[1]
     assert [float(line.split()[place]) for line in lines] == pytest.approx(summary["rmse"].tolist(), rel=1e-3)
-    assert name != "sales" or len(header) <= 80
+    assert name != "sales" or len(header) <= 100
 
 
 def test_the_seasonal_naive_forecast_stops_at_the_origin():

@@ -39,10 +39,9 @@ def test_gradients_of_states_and_forecasts_are_the_finite_differences(name):
 
 
 def test_the_forecast_is_read_off_the_state():
-    batch, njode, nesde = random_batch(), make_model("pdnjode"), make_model("nesde")
+    batch = random_batch(covariates=False)
     batch.mask[:, 0] = True
-    batch = replace(batch, dose=torch.zeros_like(batch.dose))
-    batch.control[:, 1:] = torch.nan
+    njode, nesde = (make_model(name, Schema.plain(3)) for name in ("pdnjode", "nesde"))
     read = njode.cell.read(njode.encode(batch).flatten(0, 1))
     assert_close(read, njode(batch, batch.times).mean.flatten(0, 1), atol=1e-5, rtol=1e-4)
     assert_close(nesde.encode(batch)[..., :3], nesde(batch, batch.times).mean, atol=1e-5, rtol=1e-4)
