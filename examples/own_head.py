@@ -9,12 +9,21 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_njode import PDNJODE, Batch
+from lightning_njode.models import Inputs
 
 
 class Volatility(lightning.LightningModule):
     def __init__(self) -> None:
         super().__init__()
-        self.backbone = PDNJODE(input_size=1, hidden_size=16, width=32, step_size=0.5)
+        inputs = Inputs(jump_times=True, averages=(2,))  # each gap, and each value's step from the last few
+        self.backbone = PDNJODE(input_size=1, hidden_size=16, width=32, step_size=0.5, signature_level=1, inputs=inputs)
+            input_size=1,
+            hidden_size=16,
+            width=32,
+            step_size=0.5,
+            signature_level=1,
+            inputs=Inputs(jump_times=True, averages=(2,)),
+        )
         self.head = nn.Linear(16, 1)
 
     def forward(self, times: Tensor, values: Tensor) -> Tensor:
@@ -36,12 +45,12 @@ def brownian_paths(count: int, rows: int = 12) -> tuple[Tensor, Tensor, Tensor]:
     return gaps.double().cumsum(1), values[..., None], volatility
 
 
-def main(epochs: int = 10) -> float:
+def main() -> float:
     """Returns the MSE on new paths, as a share of a constant's."""
     torch.manual_seed(0)
     model, loader = Volatility(), DataLoader(TensorDataset(*brownian_paths(2000)), 100, shuffle=True)
     trainer = lightning.Trainer(
-        max_epochs=epochs, accelerator="cpu", logger=False, enable_checkpointing=False
+        max_epochs=15, accelerator="cpu", logger=False, enable_checkpointing=False
     )
     trainer.fit(model, loader)
     times, values, volatility = brownian_paths(1000)

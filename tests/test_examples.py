@@ -59,4 +59,4 @@ def test_the_readmes_gaps_are_filled(tmp_path, monkeypatch, unrendered):
 @pytest.mark.slow
 def test_own_head_learns_from_the_states(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert own_head.main(epochs=6) < 0.5
+    assert own_head.main() < 0.5

@@ -1,6 +1,6 @@
 """Using a trained model: forecasts and all that follows them, filled gaps, outcomes, streams and the simulator."""
 
-from lightning_njode.inference.anomalies import anomalies
+from lightning_njode.inference.alarms import anomalies
 from lightning_njode.inference.backtesting import backtest
 from lightning_njode.inference.explaining import explain, importance
 from lightning_njode.inference.forecasting import forecast

@@ -75,7 +75,8 @@ def test_every_bundled_config_takes_a_step(name, visits, few_stays, tmp_path):
     if folder == "physionet_hourly":  # the shortest stays end before the targets begin
         sizes["data.eval_batch_size"] = 100
     results = quick_fit(name, tmp_path, options | sizes | {"trainer.fast_dev_run": True}).results
-    assert np.isfinite(results["test/mse"]) and results["test/last_value_mse"] > 0
+    score = "eval_metric" if name.endswith("long_term") else "mse"  # whose test paths have one value
+    assert np.isfinite(results[f"test/{score}"]) and results[f"test/last_value_{score}"] > 0
 
 
 def test_the_paper_recipe_is_the_published_one(tmp_path, unrendered):

@@ -1,5 +1,5 @@
-"""One HTML file for someone who does not program. `report.py` says what is in it, and `page.py` spells it."""
+"""One HTML file for someone who does not program. `sections.py` says what is in it, and `page.py` spells it."""
 
-from lightning_njode.inference.reporting.report import report
+from lightning_njode.inference.reporting.sections import report
 
 __all__ = ["report"]

@@ -1,7 +1,7 @@
 """Fitting the regressions on shapes, and asking held-out series whether they count."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lightning_njode.models.outcomes.likelihood import Classes, Likelihood, Observed
 from lightning_njode.models.outcomes.parts import Inputs, Parts
@@ -32,7 +32,8 @@ class HeldOutShapes:
         views = [
             _fit(view, parts, inputs, observed, folds)[rows, self.members] for view in parts.shapes.views
         ]
-        self.outputs, self.used = torch.stack([self._others(parts), *views], -1), [0]
+        # Beside the linear path alone, so that a resumed run makes the same choice.
+        self.outputs, self.used = torch.stack([self._unseen(parts, parts.paths.linear), *views], -1), [0]
         places = range(1, 1 + len(views))
         for place in sorted(places, key=lambda own: float(self._blend(parts.likelihood, [0, own])[1].sum())):
             before, after = (
@@ -48,15 +49,15 @@ class HeldOutShapes:
     def weigh(self, parts: Parts) -> None:
         """Sets the blend with the other paths as those stand."""
         with torch.inference_mode(False), torch.no_grad():
-            self.outputs[..., 0] = self._others(parts)
+            self.outputs[..., 0] = self._unseen(parts, parts.paths)
             blend = self._blend(parts.likelihood, self.used)[0]
         parts.shapes.blend.zero_()[self.used] = blend
 
-    def _others(self, parts: Parts) -> Tensor:
+    def _unseen(self, parts: Parts, path: nn.Module) -> Tensor:
         outputs = self.columns.new_zeros(len(self.columns), *parts.likelihood.output_shape)
         for member in range(parts.paths.checked):
             own = self.members == member
-            outputs[own] = parts.paths(self.columns[own], slice(member, member + 1))
+            outputs[own] = path(self.columns[own], slice(member, member + 1))
         return outputs
 
     def _blend(self, likelihood: Likelihood, places: list[int]) -> tuple[Tensor, Tensor]:

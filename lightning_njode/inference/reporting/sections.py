@@ -8,11 +8,11 @@ import pandas as pd
 
 from lightning_njode.core import CHANCE_OVERLAP, recognised, require, require_apart, spoken_span, write_text
 from lightning_njode.datamodules.table import Prepared
-from lightning_njode.inference.anomalies import anomalies
+from lightning_njode.inference.alarms import anomalies
 from lightning_njode.inference.backtesting import backtest, measured_times
 from lightning_njode.inference.charts import charted
 from lightning_njode.inference.explaining.drawing import plot_parts
-from lightning_njode.inference.explaining.explain import explain
+from lightning_njode.inference.explaining.parts import explain
 from lightning_njode.inference.forecasting import draw, forecast
 from lightning_njode.inference.reporting.page import Page, spoken
 from lightning_njode.inference.requests import Request, in_batches, loaded, model_and_table
