@@ -16,13 +16,8 @@ class Volatility(lightning.LightningModule):
     def __init__(self) -> None:
         super().__init__()
         inputs = Inputs(jump_times=True, averages=(2,))  # each gap, and each value's step from the last few
-        self.backbone = PDNJODE(input_size=1, hidden_size=16, width=32, step_size=0.5, signature_level=1, inputs=inputs)
-            input_size=1,
-            hidden_size=16,
-            width=32,
-            step_size=0.5,
-            signature_level=1,
-            inputs=Inputs(jump_times=True, averages=(2,)),
+        self.backbone = PDNJODE(
+            input_size=1, hidden_size=16, width=32, step_size=0.5, signature_level=1, inputs=inputs
         )
         self.head = nn.Linear(16, 1)
 
@@ -49,9 +44,7 @@ def main() -> float:
     """Returns the MSE on new paths, as a share of a constant's."""
     torch.manual_seed(0)
     model, loader = Volatility(), DataLoader(TensorDataset(*brownian_paths(2000)), 100, shuffle=True)
-    trainer = lightning.Trainer(
-        max_epochs=15, accelerator="cpu", logger=False, enable_checkpointing=False
-    )
+    trainer = lightning.Trainer(max_epochs=15, accelerator="cpu", logger=False, enable_checkpointing=False)
     trainer.fit(model, loader)
     times, values, volatility = brownian_paths(1000)
     with torch.no_grad():
