@@ -22,6 +22,12 @@ class Moments(NamedTuple):
     variance: np.ndarray | None = None
 
 
+def last_rows(observed: Observed, usable: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The last of the `usable` [N, L] rows up to each of `times` [N, Q]."""
+    earlier = usable[:, None] & (observed.times[:, None] <= times[..., None])
+    return (earlier * np.arange(usable.shape[1])).max(-1)
+
+
 class Process:
     """Write `sample`, and `condition` if the conditional mean is known.
 
@@ -67,8 +73,7 @@ class MarkovProcess(Process):
         complete = np.asarray(observed.mask.all(-1))
         if observed.noise or (complete != observed.mask.any(-1)).any():
             return None  # the last observation no longer gives the state
-        usable = complete[:, None] & (observed.times[:, None] <= times[..., None])
-        last = (usable * np.arange(complete.shape[1])).max(-1)[..., None]
+        last = last_rows(observed, complete, times)[..., None]
         since = np.take_along_axis(observed.times[..., None], last, 1)
         return self.expect(
             np.take_along_axis(observed.values, last, 1), since, np.maximum(times[..., None], since)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lightning_njode.core import require, require_positive
-from lightning_njode.datamodules.synthetic.process import Moments, Observed, Process
+from lightning_njode.datamodules.synthetic.process import Moments, Observed, Process, last_rows
 
 _NODES = 64  # of the quadrature over the volatility
 
@@ -34,7 +34,7 @@ class UncertainDrift(Process):
     def condition(self, observed: Observed, times: np.ndarray) -> Moments | None:
         if observed.noise or (observed.mask.any(-1) != observed.mask[..., 0]).any():
             return None
-        row = _last_rows(observed, times)
+        row = last_rows(observed, observed.mask[..., 0], times)
         x, age = (np.take_along_axis(own, row, 1) for own in (observed.values[..., 0], observed.times))
         variance = 1 / (self.drift_std**-2 + age / self.volatility**2)
         drift = variance * (self.drift_mean / self.drift_std**2 + x / self.volatility**2)
@@ -72,7 +72,7 @@ class UncertainBlackScholes(Process):
     def condition(self, observed: Observed, times: np.ndarray) -> Moments | None:
         if observed.noise or (observed.mask.any(-1) != observed.mask[..., 0]).any():
             return None
-        row = _last_rows(observed, times)
+        row = last_rows(observed, observed.mask[..., 0], times)
         prices, age = (np.take_along_axis(own, row, 1) for own in (observed.values[..., 0], observed.times))
         weights, drift, variance, s = self._posterior(observed)
         weights, drift, variance = (
@@ -109,9 +109,3 @@ class UncertainBlackScholes(Process):
 def _brownian(times: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     gaps = np.diff(times, prepend=0)
     return (np.sqrt(gaps) * rng.normal(size=(count, times.shape[1]))).cumsum(1)
-
-
-def _last_rows(observed: Observed, times: np.ndarray) -> np.ndarray:
-    """The last row that has the input, up to each of `times` [N, Q]."""
-    usable = observed.mask[:, None, :, 0] & (observed.times[:, None] <= times[..., None])
-    return (usable * np.arange(usable.shape[-1])).max(-1)

@@ -91,10 +91,8 @@ def sample(
     noise = Noise(model, drawn, int(seed))
     with model.evaluating():
         groups = list(request.groups(max(_PATHS_AT_ONCE // drawn, 1)))
-        draws = (_generated if model._generative else _matched)(request, data, groups, drawn, noise)
-        rows = pd.concat(
-            _rows(request, chosen, values, count) for chosen, values in zip(groups, draws, strict=True)
-        )
+        draws = (_generated if model._generative else _matched)(request, data, groups, drawn, count, noise)
+        rows = pd.concat(_rows(request, chosen, values) for chosen, values in zip(groups, draws, strict=True))
         if request.table.layout.hierarchy:
             rows = request.as_asked(reconciled_paths(rows, request.table, model, count))
         if plot is not None:
@@ -123,7 +121,7 @@ class _Draws(NamedTuple):
 
 
 def _matched(
-    request: Request, data: SeriesSet, groups: list[Tensor], drawn: int, noise: Noise
+    request: Request, data: SeriesSet, groups: list[Tensor], drawn: int, count: int, noise: Noise
 ) -> Iterator[_Draws]:
     """Paths with the forecast's quantiles at each time, and the held-out errors' correlation over time."""
     marginals, paths = zip(
@@ -132,11 +130,11 @@ def _matched(
     gap = persistence_gap(list(paths), request.model)
     for marginal, own in zip(marginals, paths, strict=True):
         scores = _recoupled(own, gap, noise) if gap.any() else own.scores
-        yield _Draws(marginal.from_normal(scores.mT.to(request.model.device)), marginal)
+        yield _Draws(marginal.from_normal(scores[:, :, :count].mT.to(request.model.device)), marginal)
 
 
 def _generated(
-    request: Request, data: SeriesSet, groups: list[Tensor], drawn: int, noise: Noise
+    request: Request, data: SeriesSet, groups: list[Tensor], drawn: int, count: int, noise: Noise
 ) -> Iterator[_Draws]:
     """Paths by the Euler-Maruyama scheme."""
     model = request.model
@@ -150,7 +148,7 @@ def _generated(
         values = _repeated(torch.stack(steps, 1).cpu(), fresh).mT
         moments = Forecast(values.mean(-1), values.var(-1))
         require_finite(moments, _entries(model, request.wanted.take(chosen).padded()))
-        yield _Draws(values, moments)
+        yield _Draws(values[..., :count], moments)
 
 
 def _asked(request: Request, data: SeriesSet, chosen: Tensor) -> tuple[Batch, Tensor, Tensor]:
@@ -212,10 +210,10 @@ def _entries(model: Forecaster, asked: dict[str, Tensor]) -> Tensor:
     return asked["real"][..., None] & model.schema.per_channel("scored", asked["real"])
 
 
-def _rows(request: Request, chosen: Tensor, draws: _Draws, count: int) -> pd.DataFrame:
+def _rows(request: Request, chosen: Tensor, draws: _Draws) -> pd.DataFrame:
     model, asked, marginals = request.model, request.wanted.take(chosen).padded(), draws.forecast
     entries = _entries(model, asked)
-    values = draws.values[..., :count].cpu()[entries]
+    values, count = draws.values.cpu()[entries], draws.values.shape[-1]
     series, query, channel = (index.repeat_interleave(count) for index in entries.nonzero(as_tuple=True))
     rows = pd.DataFrame(
         {

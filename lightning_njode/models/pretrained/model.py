@@ -85,9 +85,7 @@ class Chronos(Filter):
         )
         middle, candidates = knots[..., knots.shape[-1] // 2], torch.linspace(-1, 1, 41)
         errors, spreads = scaled.values.flatten(0, 1) - middle, knots - middle[..., None]
-        steps = (
-            history.latest(_RECENT)[..., 1 : 1 + history.channels].diff(dim=1).abs().nanmean(1).nan_to_num()
-        )
+        steps = history.latest(_RECENT)[..., 1:].diff(dim=1).abs().nanmean(1).nan_to_num()
         # A series that has not moved has no spread that a factor could mend.
         for channel, measured in enumerate((targets.exact.flatten(0, 1) & (steps > 0)).T):
             own, error = spreads[measured, channel], errors[measured, channel]

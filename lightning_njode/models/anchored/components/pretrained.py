@@ -53,12 +53,10 @@ class Pretrained(Component):
         """By the quantile loss of N held-out changes that `happened`, beside the `others`' knots [N, D, levels]."""
         assert own.quantiles is not None
         knots, candidates = own.change[..., None] + own.quantiles, torch.linspace(-0.5, 1.5, 21)
+        alone, theirs = (distributions.quantile_loss(side, happened) for side in (knots, others))
         for channel, rows in enumerate((mask & knots.isfinite().all(-1)).T):
             mixes = others[rows, channel, None].lerp(knots[rows, channel, None], candidates[:, None])
             losses = distributions.quantile_loss(mixes, happened[rows, channel, None])
-            alone, theirs = (
-                distributions.quantile_loss(side, happened)[rows, channel] for side in (knots, others)
-            )
-            prior = share_by_losses(alone, theirs, origins[rows])
+            prior = share_by_losses(alone[rows, channel], theirs[rows, channel], origins[rows])
             share = drawn_towards(prior, _SHARE_SPREAD, candidates, losses, origins[rows])
             self.share[channel] = min(share, 1) if share >= _LEAST_SHARE and rows.any() else 0
