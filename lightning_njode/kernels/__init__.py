@@ -5,6 +5,20 @@ other is the only implementation of its stage. Property tests hold each to that 
 """
 
 from lightning_njode.kernels.alarms import CHART, CHART_MEMORY
-from lightning_njode.kernels.constants import NODES, STD_PER_MEAN_ERROR, constants_of, records_of
+from lightning_njode.kernels.constants import (
+    NODES,
+    STD_PER_MEAN_ERROR,
+    constants_of,
+    named_constants,
+    records_of,
+)
 
-__all__ = ["CHART", "CHART_MEMORY", "NODES", "STD_PER_MEAN_ERROR", "constants_of", "records_of"]
+__all__ = [
+    "CHART",
+    "CHART_MEMORY",
+    "NODES",
+    "STD_PER_MEAN_ERROR",
+    "constants_of",
+    "named_constants",
+    "records_of",
+]

@@ -5,7 +5,8 @@ The forward pass keeps one note for each unit, from which its value, slope and d
 
 import numpy as np
 
-from lightning_njode.kernels.simd import Vector, as_power_of_two, inlined, uniform, where_less
+from lightning_njode.kernels.compiler import inlined
+from lightning_njode.kernels.simd import Vector, as_power_of_two, uniform, where_less
 
 CODES = {"tanh": 0, "silu": 1, "relu": 2}
 _DROPPED = 3e38  # the note of a unit that dropout removed

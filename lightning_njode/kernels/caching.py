@@ -1,8 +1,10 @@
 """Keeping compiled kernels on disk."""
 
+import gc
 import logging
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,26 +17,43 @@ log = logging.getLogger(__name__)
 class _Notice(event.Listener):
     """Explains the wait, once. Numba does not call it for a kernel that is in the cache."""
 
-    given = False
+    def __init__(self, on_compile: Callable[[], None] | None) -> None:
+        self.on_compile, self.given = on_compile, False
 
     def on_start(self, _: event.Event) -> None:
         if not self.given:
             # A warning, since Python shows nothing less where logging is not set up.
-            log.warning("Compiling for this machine, which takes a minute or two. Later runs use the cache.")
+            log.warning("Compiling for this machine, which can take half a minute. Later runs use the cache.")
+            if self.on_compile:
+                self.on_compile()
         self.given = True
 
     def on_end(self, _: event.Event) -> None:
         pass
 
 
-def cached(function: Any, name: str, signature: Any, **options: bool) -> Any:
+def cached(
+    function: Any, name: str, signature: Any, on_compile: Callable[[], None] | None = None, **options: bool
+) -> Any:
     """`name` goes into that of its files in the cache."""
     function.__qualname__ = name
-    with event.install_listener("numba:compile", _Notice()):
+    with event.install_listener("numba:compile", _Notice(on_compile)), _collector_paused():
         try:
             return numba.njit(signature, cache=True, nogil=True, **options)(function)
         except RuntimeError:  # nowhere to write a cache
             return numba.njit(signature, nogil=True, **options)(function)
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Or a tenth of the compiler's time goes into visiting torch's and Lightning's objects again and again."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def cache_name(kernel: Callable[..., Any]) -> str:

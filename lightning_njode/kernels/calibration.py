@@ -1,48 +1,57 @@
 """From the components' predictions to a change and the quantiles of its error, one forecast after another.
 
-Shapes: N pairs, D channels, K components. All arrays are float32 but for the constants `c`.
+Shapes: N pairs, D channels, K components.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
+from lightning_njode.kernels.compiler import inlined
+from lightning_njode.kernels.declared import Floats0D, Floats1D, Floats2D, Floats3D
 from lightning_njode.kernels.scalars import clamp, greater, lesser
-from lightning_njode.kernels.simd import inlined
 from lightning_njode.kernels.threads import Launcher
 
-Array = np.ndarray
 _LEAST_STD = 1e-6
 
 
+class Constants(NamedTuple):
+    """`CalibrationConfig` explains all but the last."""
+
+    explained_factor: float
+    spread_bound: float
+    skew_share: float
+    stretched_share: float
+    largest_naive_error: float
+    largest_log_scale: float
+
+
 class Job(NamedTuple):
-    constants: Array  # [1] records
-    covariances: Array  # [levels - 1, levels - 1], which make a variance of the rises between quantiles
+    constants: Constants
+    covariances: Floats2D  # [levels - 1, levels - 1], which make a variance of the rises between quantiles
     # What `Calibration` has fitted.
-    weights: Array  # [D, K]
-    shape: Array
-    corrections: Array
-    share: Array
-    tolerance: Array
-    least_scale: Array
-    inflation: Array
+    weights: Floats2D  # [D, K]
+    shape: Floats2D
+    corrections: Floats2D
+    share: Floats1D
+    tolerance: Floats1D
+    least_scale: Floats0D
+    inflation: Floats0D
     # The fields of `Predictions`.
-    changes: Array  # [N, D, K]
-    log_scales: Array
-    quantiles: Array
-    naive: Array
-    naive_error: Array
-    explained: Array
-    widening: Array
+    changes: Floats3D  # [N, D, K]
+    log_scales: Floats3D
+    quantiles: Floats3D
+    naive: Floats2D
+    naive_error: Floats2D
+    explained: Floats2D
+    widening: Floats2D
     # The results.
-    change: Array  # [N, D]
-    scales: Array  # [N or 0, D, 3]: of the errors below and above, and the factor that has narrowed them
-    errors: Array  # [N or 0, D, levels]
+    change: Floats2D  # [N, D]
+    scales: Floats3D  # [N or 0, D, 3]: of the errors below and above, and the factor that has narrowed them
+    errors: Floats3D  # [N or 0, D, levels]
 
 
 def _calibrate_all(job: Job, _: int) -> int:
-    c = job.constants[0]
+    c = job.constants
     for n in range(job.change.shape[0]):
         for d in range(job.change.shape[1]):
             job.change[n, d] = _change(job, c, n, d)
@@ -56,11 +65,11 @@ def _calibrate_all(job: Job, _: int) -> int:
     return 0
 
 
-launch = Launcher(_calibrate_all)
+launch = Launcher(_calibrate_all, Job)
 
 
 @inlined
-def _change(job: Job, c: Any, n: int, d: int) -> float:
+def _change(job: Job, c: Constants, n: int, d: int) -> float:
     """`naive + d / sqrt(1 + (d / bound)^4)`: a small departure d is kept, and one far past the bound is dropped."""
     blended = 0.0
     for i in range(job.weights.shape[1]):
@@ -71,7 +80,7 @@ def _change(job: Job, c: Any, n: int, d: int) -> float:
 
 
 @inlined
-def _scales(job: Job, c: Any, n: int, d: int) -> tuple[float, float, float]:
+def _scales(job: Job, c: Constants, n: int, d: int) -> tuple[float, float, float]:
     """They are narrowed, since a forecast that is kept near the simple one cannot err by much more than that does."""
     low, high, most = float(job.log_scales[n, d, 0]), float(job.log_scales[n, d, 1]), c.largest_log_scale
     mean = (low + high) / 2
@@ -83,7 +92,7 @@ def _scales(job: Job, c: Any, n: int, d: int) -> tuple[float, float, float]:
 
 
 @inlined
-def _fill_errors(job: Job, c: Any, n: int, d: int) -> None:
+def _fill_errors(job: Job, c: Constants, n: int, d: int) -> None:
     below, above, narrowing = _scales(job, c, n, d)
     errors = job.errors[n, d]
     for i in range(len(errors)):  # an insertion sort, since they are nearly in order
@@ -99,7 +108,7 @@ def _fill_errors(job: Job, c: Any, n: int, d: int) -> None:
 
 
 @inlined
-def _to_least_spread(job: Job, c: Any, n: int, d: int) -> float:
+def _to_least_spread(job: Job, c: Constants, n: int, d: int) -> float:
     """A factor for the errors. No covariance is negative, so their diagonal mostly shows that it is 1."""
     least = job.least_scale[()] * lesser(job.naive_error[n, d], c.largest_naive_error)
     errors, variance = job.errors[n, d], 0.0

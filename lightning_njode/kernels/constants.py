@@ -1,7 +1,7 @@
 """Constants that kernels share with their callers. It does not import Numba."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, get_type_hints
 
 import numpy as np
 
@@ -20,3 +20,9 @@ def constants_of(config: Any, **others: Any) -> np.ndarray:
     """One record with the `others`, and with those fields of a dataclass that hold numbers."""
     own = {name: x for name, x in vars(config).items() if np.size(x) and np.asarray(x).dtype.kind in "bif"}
     return records_of([own | others], like=own | others)
+
+
+def named_constants(kind: Any, config: Any, **others: Any) -> Any:
+    """The named tuple `kind`, from the `others` and from those fields of a dataclass that have its names."""
+    given = vars(config) | others
+    return kind(*(number(given[name]) for name, number in get_type_hints(kind).items()))

@@ -2,14 +2,13 @@
 
 from typing import Any
 
+from lightning_njode.kernels.compiler import compiled, inlined
 from lightning_njode.kernels.simd import (
     LANES,
     PANEL,
     Floats,
     Vector,
     add_totals,
-    compiled,
-    inlined,
     load,
     load_first,
     load_panel,

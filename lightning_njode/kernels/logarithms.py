@@ -2,13 +2,13 @@
 
 import math
 
+from lightning_njode.kernels.compiler import inlined
 from lightning_njode.kernels.scalars import HUGE, TINY, soft_clip
 from lightning_njode.kernels.simd import (
     DOUBLE_LANES,
     Doubles,
     Vector,
     exponent,
-    inlined,
     load_doubles,
     mantissa,
     square_root,

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from lightning_njode.kernels.compiler import inlined
 from lightning_njode.kernels.scalars import clamp, greater, lesser
-from lightning_njode.kernels.simd import inlined
 from lightning_njode.kernels.threads import Launcher
 
 Array = np.ndarray
@@ -24,6 +24,7 @@ class _Job(NamedTuple):
     outputs: Array  # [M, D, outputs, N]
     change: Array  # [N, D], that happened
     weights: Array  # [M, N, D]
+    shares: Array  # [M], of each weighted value in the loss
     gradients: Array  # like the outputs
     losses: Array  # [M]
 
@@ -39,7 +40,8 @@ class _Loss(torch.autograd.Function):
         said, happened, weighed = (
             np.ascontiguousarray(x.detach().numpy(), np.float32) for x in (outputs, change, weights)
         )
-        job = _Job(constants, said, happened, weighed, np.empty_like(said), np.zeros(len(said)))
+        shares = 1 / (len(said) * np.count_nonzero(weighed, axis=(1, 2)).clip(1))
+        job = _Job(constants, said, happened, weighed, shares, np.empty_like(said), np.zeros(len(said)))
         _launch(job, 1)
         ctx.save_for_backward(torch.from_numpy(job.gradients))
         return outputs.new_tensor(job.losses.sum())
@@ -53,7 +55,7 @@ class _Loss(torch.autograd.Function):
 def _score_all(job: _Job, _: int) -> int:
     c, (members, count, channels) = job.constants[0], job.weights.shape
     for m in range(members):
-        share = 1 / (members * max(np.count_nonzero(job.weights[m]), 1))
+        share = job.shares[m]
         for d in range(channels):
             outputs, gradients = job.outputs[m, d], job.gradients[m, d]
             for n in range(count):

@@ -2,7 +2,7 @@
 
 import math
 
-from lightning_njode.kernels.simd import inlined
+from lightning_njode.kernels.compiler import inlined
 
 # Below the first, asinh(x) is x to nine digits. Above the second, the 1 under its root is lost.
 TINY, HUGE = 5e-5, 1e8

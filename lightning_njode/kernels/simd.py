@@ -13,7 +13,7 @@ import numba
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 _FEATURES = numba.config.CPU_FEATURES
 _AVX512 = "+avx512f" in (binding.get_host_cpu_features().flatten() if _FEATURES is None else _FEATURES)
@@ -26,17 +26,6 @@ Floats = Any  # a pointer to float32; `pointer + n` lies n floats further on
 Doubles = Any  # the same for float64
 Integers = Any  # and for int64 or uint8
 Vector = Any  # floats or doubles, with + - * / against vectors and numbers
-
-# Without reference counting, whose atomic operations would cost more than the arithmetic.
-_OPTIONS = {
-    "_nrt": False,
-    "error_model": "numpy",
-    "fastmath": {"contract"},  # lets a product fuse into a sum
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-}
-compiled: Any = numba.njit(**_OPTIONS)
-inlined: Any = numba.njit(forceinline=True, **_OPTIONS)
 
 
 class _VectorType(types.Type):
@@ -97,11 +86,20 @@ def _elementwise(emit: Callable[..., Any], *kinds: Any) -> Any:
 
 
 def _define(symbol: Any, instruction: str) -> None:
+    """An `overload` would be shorter, but compiles a function for each pair of types."""
+
     def emit(builder: Any, a: Any, b: Any) -> Any:
         return getattr(builder, instruction)(a, b, flags=["contract"])  # lets a product fuse into a sum
 
-    apply = intrinsic(lambda _, a, b: _elementwise(emit, a, b))
-    overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if _VectorType in (type(a), type(b)) else None)
+    def result_type(a: Any, b: Any) -> Any:
+        return _elementwise(emit, a, b)[0] if _VectorType in (type(a), type(b)) else None
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _elementwise(emit, *signature.args)[1](context, builder, signature, arguments)
+
+    type_callable(symbol)(lambda _: result_type)
+    for kinds in ((_VectorType, _VectorType), (_VectorType, types.Float), (types.Float, _VectorType)):
+        lower_builtin(symbol, *kinds)(generate)
 
 
 for _pair in {
@@ -179,12 +177,14 @@ def address(_: Any, array: Any) -> Any:
     return (types.CPointer(array.dtype)(array), generate) if array.layout == "C" else None
 
 
-@intrinsic
-def _advance(_: Any, pointer: Any, count: Any) -> Any:
-    return _emitting(pointer(pointer, _index), lambda builder, at, count: builder.gep(at, [count]))
+@type_callable(operator.add)
+def _type_advance(_: Any) -> Any:
+    return lambda at, count: at(at, _index) if isinstance(at, types.CPointer) else None
 
 
-overload(operator.add)(lambda a, b: (lambda a, b: _advance(a, b)) if isinstance(a, types.CPointer) else None)
+@lower_builtin(operator.add, types.CPointer, types.Integer)
+def _advance(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.gep(arguments[0], [arguments[1]])
 
 
 def _loader(vector: _VectorType) -> Any:

@@ -5,14 +5,16 @@ child, or to the node after that if its column is at least the number. A leaf's 
 Shapes: T trees, N samples, F columns.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import torch
 
+from lightning_njode.kernels.compiler import compiled, inlined
 from lightning_njode.kernels.constants import NODES
+from lightning_njode.kernels.declared import Floats1D, Floats2D, Floats3D, Longs1D, Longs2D, Longs3D
 from lightning_njode.kernels.scalars import greater, lesser
-from lightning_njode.kernels.simd import address, compiled, inlined, prefetch
+from lightning_njode.kernels.simd import address, prefetch
 from lightning_njode.kernels.threads import Launcher
 
 Array = np.ndarray
@@ -25,8 +27,8 @@ _SIDE_BY_SIDE = 16  # samples, whose walks hide each other's waits for memory
 
 
 class Trees(NamedTuple):
-    links: Array  # [T, NODES] int32
-    numbers: Array  # [T, NODES] float32
+    links: Annotated[Array, np.int32, 2]  # [T, NODES]
+    numbers: Floats2D  # [T, NODES]
 
 
 class Rules(NamedTuple):
@@ -37,39 +39,49 @@ class Rules(NamedTuple):
 
 class _Growth(NamedTuple):
     trees: Trees
-    x: Array  # [N, F]
-    y: Array  # [T, N]
-    weights: Array  # [N]
-    samples: Array  # [T, some], that each tree learns from. Growing reorders them
+    x: Floats2D  # [N, F]
+    y: Floats2D  # [T, N]
+    weights: Floats1D  # [N]
+    samples: Longs2D  # [T, some], that each tree learns from. Growing reorders them
     rules: Rules
     seed: int
     threads: int
+    spans: Longs3D  # [threads, NODES, 2]
+    scratch: Floats3D  # [threads, rows, F]
+    states: Annotated[Array, np.uint64, 2]  # [threads, numbers], of which the first is the random generator's
 
 
 class _Walk(NamedTuple):
     trees: Trees
-    x: Array  # [N, F]
-    chosen: Array  # [some] trees
-    means: Array  # [N]
+    x: Floats2D  # [N, F]
+    chosen: Longs1D  # [some] trees
+    means: Floats1D  # [N]
     threads: int
+    nodes: Annotated[Array, np.uint64, 2]  # [threads, numbers]
 
 
 def grow(trees: Trees, x: Array, y: Array, weights: Array, samples: Array, rules: Rules, seed: int) -> None:
     """Fills in `trees`. A split is the best of one random cut in each of some random columns."""
     threads = min(torch.get_num_threads(), len(samples))
-    _grow(_Growth(trees, x, y, weights, samples, rules, seed, threads), threads)
+    spans, states = np.empty((threads, NODES, 2), np.int64), np.empty((threads, _CACHE_LINE), np.uint64)
+    scratch = np.empty(
+        (threads, 4 + _CACHE_LINE, x.shape[1]), np.float32
+    )  # spare rows keep the threads apart
+    launch_growth(
+        _Growth(trees, x, y, weights, samples, rules, seed, threads, spans, scratch, states), threads
+    )
 
 
 def mean_forecast(trees: Trees, x: Array, chosen: Array) -> Array:
     threads = max(min(torch.get_num_threads(), len(x) * len(chosen) // _WALKS_FOR_A_THREAD), 1)
-    job = _Walk(trees, x, chosen, np.zeros(len(x), np.float32), threads)
-    _walk(job, threads)
+    nodes = np.empty((threads, _SIDE_BY_SIDE + _CACHE_LINE), np.uint64)
+    job = _Walk(trees, x, chosen, np.zeros(len(x), np.float32), threads, nodes)
+    launch_walk(job, threads)
     return job.means
 
 
 def _grow_share(job: _Growth, thread: int) -> int:
-    spans = np.empty((NODES, 2), np.int64)
-    scratch, state = np.empty((4, job.x.shape[1]), np.float32), np.empty(1, np.uint64)
+    spans, scratch, state = job.spans[thread], job.scratch[thread], job.states[thread]
     for tree in range(thread, len(job.samples), job.threads):
         state[0] = job.seed * len(job.samples) + tree
         _grow_tree(job, tree, spans, scratch, state)
@@ -78,7 +90,7 @@ def _grow_share(job: _Growth, thread: int) -> int:
 
 def _walk_share(job: _Walk, thread: int) -> int:
     start, end = (len(job.x) * thread // job.threads, len(job.x) * (thread + 1) // job.threads)
-    nodes = np.empty(_SIDE_BY_SIDE, np.uint64)
+    nodes = job.nodes[thread]
     for tree in job.chosen:
         for first in range(start, end, _SIDE_BY_SIDE):
             last = min(first + _SIDE_BY_SIDE, end)
@@ -88,7 +100,7 @@ def _walk_share(job: _Walk, thread: int) -> int:
     return 0
 
 
-_grow, _walk = Launcher(_grow_share), Launcher(_walk_share)
+launch_growth, launch_walk = Launcher(_grow_share, _Growth), Launcher(_walk_share, _Walk)
 
 
 @inlined

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lightning_njode.kernels.alarms.state import CHART_MEMORY, SIGNALS
+from lightning_njode.kernels.compiler import inlined
 from lightning_njode.kernels.scalars import clamp, greater, lesser
-from lightning_njode.kernels.simd import inlined
 from lightning_njode.kernels.threads import Launcher
 
 KNOWN = 3  # signals, which come first

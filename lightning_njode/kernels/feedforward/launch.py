@@ -3,13 +3,16 @@
 Shapes: M networks, N samples.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from lightning_njode.kernels.compiler import compiled
+from lightning_njode.kernels.declared import Floats1D, Floats2D, Floats3D, Longs1D, Longs2D
 from lightning_njode.kernels.feedforward.operations import Block, backward, forward
+from lightning_njode.kernels.feedforward.program import OPERATION
 from lightning_njode.kernels.linear import assign, clear, padded
-from lightning_njode.kernels.simd import LANES, Floats, Integers, address, compiled
+from lightning_njode.kernels.simd import LANES, Floats, Integers, address
 from lightning_njode.kernels.threads import Launcher
 
 NOISE_VALUES = 2**13  # which stay in the nearest cache, and reach 3.8 standard deviations
@@ -18,19 +21,19 @@ NOISE_VALUES = 2**13  # which stay in the nearest cache, and reach 3.8 standard 
 class Job(NamedTuple):
     """The workspace begins with the switch, the inputs and the outputs."""
 
-    operations: np.ndarray
-    constants: np.ndarray
-    origins: np.ndarray  # [M, tensors], as in `Block`
-    switches: np.ndarray  # [M]
-    own: np.ndarray  # [M, some, K], the first inputs
-    places: np.ndarray  # [N], of each sample among the K
-    inputs: np.ndarray  # [inputs, N], the others
-    noise: np.ndarray  # [NOISE_VALUES], equally likely
-    outputs: np.ndarray  # [M, outputs, N] or, backward, their gradients
-    values: np.ndarray  # [workspaces, rows, stride]: one for each thread or, if `recording`, each task
-    errors: np.ndarray  # [threads, rows, stride]
-    gradients: np.ndarray  # [M, parameters]
-    bounds: np.ndarray  # [threads + 1], of the tasks. A task is a block of one network
+    operations: Annotated[np.ndarray, OPERATION, 1]
+    constants: Floats1D
+    origins: Longs2D  # [M, tensors], as in `Block`
+    switches: Floats1D  # [M]
+    own: Floats3D  # [M, some, K], the first inputs
+    places: Longs1D  # [N], of each sample among the K
+    inputs: Floats2D  # [inputs, N], the others
+    noise: Floats1D  # [NOISE_VALUES], equally likely
+    outputs: Floats3D  # [M, outputs, N] or, backward, their gradients
+    values: Floats3D  # [workspaces, rows, stride]: one for each thread or, if `recording`, each task
+    errors: Floats3D  # [threads, rows, stride]
+    gradients: Floats2D  # [M, parameters]
+    bounds: Longs1D  # [threads + 1], of the tasks. A task is a block of one network
     noisy: int  # how many of the first inputs get noise
     seed: int
     width: int  # of a block
@@ -62,7 +65,7 @@ def _run_tasks(job: Job, thread: int) -> int:
     return 0
 
 
-launch = Launcher(_run_tasks)
+launch = Launcher(_run_tasks, Job)
 
 
 @compiled

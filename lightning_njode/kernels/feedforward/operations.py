@@ -3,13 +3,13 @@
 from typing import Any, NamedTuple
 
 from lightning_njode.kernels.activations import exp, note_of, value_and_slope
+from lightning_njode.kernels.compiler import compiled
 from lightning_njode.kernels.feedforward.program import ACTIVATE, FILL, LINEAR, MULTIPLY
 from lightning_njode.kernels.linear import add_dot_products, add_product
 from lightning_njode.kernels.simd import (
     LANES,
     Floats,
     Integers,
-    compiled,
     floats_at,
     load,
     splat,

@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from lightning_njode.kernels.compiler import compiled, inlined
 from lightning_njode.kernels.simd import (
     DOUBLE_LANES,
     Doubles,
-    compiled,
-    inlined,
     load_double_panel,
     load_doubles,
     store,

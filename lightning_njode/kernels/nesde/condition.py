@@ -5,6 +5,7 @@
 
 import math
 
+from lightning_njode.kernels.compiler import compiled
 from lightning_njode.kernels.nesde.algebra import (
     add,
     dot,
@@ -15,7 +16,7 @@ from lightning_njode.kernels.nesde.algebra import (
     transposed_product,
 )
 from lightning_njode.kernels.nesde.layout import Layout, Scratch
-from lightning_njode.kernels.simd import DOUBLE_LANES, Doubles, Integers, compiled, load_doubles, store
+from lightning_njode.kernels.simd import DOUBLE_LANES, Doubles, Integers, load_doubles, store
 
 _LOG_2PI = math.log(2 * math.pi)
 

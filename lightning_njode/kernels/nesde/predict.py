@@ -5,13 +5,12 @@
 
 import math
 
+from lightning_njode.kernels.compiler import compiled, inlined
 from lightning_njode.kernels.nesde.algebra import add, dot, product, put, transpose, transposed_product
 from lightning_njode.kernels.nesde.layout import Layout, Scratch
 from lightning_njode.kernels.simd import (
     DOUBLE_LANES,
     Doubles,
-    compiled,
-    inlined,
     load_doubles,
     store,
     swapped,

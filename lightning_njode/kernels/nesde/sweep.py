@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lightning_njode.kernels.compiler import compiled, inlined
 from lightning_njode.kernels.nesde.algebra import add, clear, put
 from lightning_njode.kernels.nesde.condition import condition, innovate, innovate_back, nll, read
 from lightning_njode.kernels.nesde.layout import BLOCKS, Layout, PackedTimeline, Scratch
 from lightning_njode.kernels.nesde.predict import enter, enter_back, predict, predict_back, step_back
-from lightning_njode.kernels.simd import Doubles, Integers, address, compiled, inlined
+from lightning_njode.kernels.simd import Doubles, Integers, address
 from lightning_njode.kernels.threads import Launcher
 
 SCORE, DIFFERENTIATE, FORECAST = range(3)

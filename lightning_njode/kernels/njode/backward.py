@@ -1,5 +1,6 @@
 """`forward` in reverse, popping its records. Every vector and signal here is a gradient."""
 
+from lightning_njode.kernels.compiler import compiled
 from lightning_njode.kernels.linear import add_scaled, assign, clear
 from lightning_njode.kernels.njode import network
 from lightning_njode.kernels.njode.layout import (
@@ -23,7 +24,7 @@ from lightning_njode.kernels.njode.layout import (
     turns,
     vector,
 )
-from lightning_njode.kernels.simd import address, compiled
+from lightning_njode.kernels.simd import address
 
 
 @compiled

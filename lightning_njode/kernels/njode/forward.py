@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from lightning_njode.kernels.compiler import compiled
 from lightning_njode.kernels.linear import add_scaled, assign, clear
 from lightning_njode.kernels.njode import network
 from lightning_njode.kernels.njode.layout import (
@@ -29,7 +30,7 @@ from lightning_njode.kernels.njode.layout import (
     turns,
     vector,
 )
-from lightning_njode.kernels.simd import address, compiled
+from lightning_njode.kernels.simd import address
 
 
 @compiled

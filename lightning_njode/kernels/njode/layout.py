@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lightning_njode.kernels.compiler import compiled, inlined
 from lightning_njode.kernels.njode.network import GROUP, Buffers, Net
-from lightning_njode.kernels.simd import Floats, compiled, inlined
+from lightning_njode.kernels.simd import Floats
 
 # Each series in a group has these vectors. The backward pass keeps their gradients in the same places.
 # They are NumPy integers because Numba compiles a function anew for each plain one.

@@ -8,17 +8,9 @@ weights' gradient.
 from typing import NamedTuple
 
 from lightning_njode.kernels.activations import note_of, tanh, value_and_slope
+from lightning_njode.kernels.compiler import compiled, inlined
 from lightning_njode.kernels.linear import add_product, add_scaled, assign, clear, padded
-from lightning_njode.kernels.simd import (
-    LANES,
-    Floats,
-    compiled,
-    inlined,
-    load,
-    prefetch,
-    store,
-    store_first,
-)
+from lightning_njode.kernels.simd import LANES, Floats, load, prefetch, store, store_first
 
 GROUP = 32
 

@@ -4,7 +4,7 @@
 has the regression's columns and its forecast. `arrays.py` lists what goes in and out.
 """
 
-from lightning_njode.kernels.preparation.arrays import Fitted, Given, Limited, Results
+from lightning_njode.kernels.preparation.arrays import Constants, Fitted, Given, Limited, Results
 from lightning_njode.kernels.preparation.inputs import Block, feature_layout
 from lightning_njode.kernels.preparation.launch import prepare
 from lightning_njode.kernels.preparation.ridge import LEAD_SHAPES, Regression, regress, regressor_counts
@@ -12,6 +12,7 @@ from lightning_njode.kernels.preparation.ridge import LEAD_SHAPES, Regression, r
 __all__ = [
     "LEAD_SHAPES",
     "Block",
+    "Constants",
     "Fitted",
     "Given",
     "Limited",

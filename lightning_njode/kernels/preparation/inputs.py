@@ -1,12 +1,13 @@
-"""The networks' inputs for the pair `n`. `c` holds the constants."""
+"""The networks' inputs for the pair `n`."""
 
 import math
 from typing import Any, NamedTuple
 
+from lightning_njode.kernels.compiler import compiled, inlined
 from lightning_njode.kernels.logarithms import soft_clip_all
-from lightning_njode.kernels.preparation.arrays import Array, Fitted, Given, Limited, Record, Results
+from lightning_njode.kernels.preparation.arrays import Array, Constants, Fitted, Given, Limited, Results
 from lightning_njode.kernels.scalars import clamp, lesser, soft_clip
-from lightning_njode.kernels.simd import address, compiled, inlined
+from lightning_njode.kernels.simd import address
 
 
 class Block(NamedTuple):
@@ -32,7 +33,7 @@ def feature_layout(sizes: Any, reliability: bool) -> list[Block]:
 
 @compiled
 def standardise(
-    own: Limited, given: Given, fitted: Fitted, c: Record, n: int, results: Results, x: Array
+    own: Limited, given: Given, fitted: Fitted, c: Constants, n: int, results: Results, x: Array
 ) -> None:
     """`x` is room for the features in float64."""
     _features(own, given, c, n, x)
@@ -80,7 +81,7 @@ def put_clipped(x: Array, place: int, values: Array, limit: float) -> int:
 
 
 @inlined
-def _features(own: Limited, given: Given, c: Record, n: int, x: Array) -> None:
+def _features(own: Limited, given: Given, c: Constants, n: int, x: Array) -> None:
     channels = own.last.shape[1]
     place = put_clipped(x, 0, own.level[n], c.level_limit)
     for d in range(channels):

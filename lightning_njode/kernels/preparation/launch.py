@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from lightning_njode.kernels.preparation.arrays import Array, Fitted, Given, Limited, Results
+from lightning_njode.kernels.declared import Doubles2D, Longs1D
+from lightning_njode.kernels.preparation.arrays import Array, Constants, Fitted, Given, Limited, Results
 from lightning_njode.kernels.preparation.inputs import standardise
 from lightning_njode.kernels.preparation.limits import limit, limit_context
 from lightning_njode.kernels.threads import Launcher
@@ -15,21 +16,19 @@ _CACHE_LINE = 8  # numbers between two threads' scratch
 
 
 class _Job(NamedTuple):
-    constants: Array  # [1] records
+    constants: Constants
     limited: Limited
     given: Given
     fitted: Fitted
     results: Results
-    bounds: Array  # [threads + 1], of the pairs
-    scratch: Array  # [threads, numbers]
+    bounds: Longs1D  # [threads + 1], of the pairs
+    scratch: Doubles2D  # [threads, numbers]
 
 
-def prepare(constants: Array, limited: Limited, given: Given, fitted: Fitted, results: Results) -> None:
+def prepare(constants: Constants, limited: Limited, given: Given, fitted: Fitted, results: Results) -> None:
     """Changes `limited` and fills in `results`."""
     bounds, scratch = divided(limited.last.shape, results.features.shape[1])
-    _launcher.variant(constants.dtype)(
-        _Job(constants, limited, given, fitted, results, bounds, scratch), len(scratch)
-    )
+    launch(_Job(constants, limited, given, fitted, results, bounds, scratch), len(scratch))
 
 
 def divided(shape: tuple[int, ...], numbers: int) -> tuple[Array, Array]:
@@ -40,7 +39,7 @@ def divided(shape: tuple[int, ...], numbers: int) -> tuple[Array, Array]:
 
 
 def _prepare_share(job: _Job, thread: int) -> int:
-    c, x, channels = job.constants[0], job.scratch[thread], job.limited.last.shape[1]
+    c, x, channels = job.constants, job.scratch[thread], job.limited.last.shape[1]
     own, given, fitted, results = job.limited, job.given, job.fitted, job.results
     for n in range(job.bounds[thread], job.bounds[thread + 1]):
         limit_context(own, fitted, n)
@@ -50,4 +49,4 @@ def _prepare_share(job: _Job, thread: int) -> int:
     return 0
 
 
-_launcher = Launcher(_prepare_share)
+launch = Launcher(_prepare_share, _Job)

@@ -1,16 +1,16 @@
-"""Holds the channel `d` of the pair `n` within what training saw. `c` holds the constants."""
+"""Holds the channel `d` of the pair `n` within what training saw."""
 
 import math
 
-from lightning_njode.kernels.preparation.arrays import Fitted, Given, Limited, Record, Results
+from lightning_njode.kernels.compiler import inlined
+from lightning_njode.kernels.preparation.arrays import Constants, Fitted, Given, Limited, Results
 from lightning_njode.kernels.scalars import asinh, clamp, greater
-from lightning_njode.kernels.simd import inlined
 
 _LARGEST_PENDING = 1e6  # units, whose fourth power is still finite
 
 
 @inlined
-def limit(own: Limited, given: Given, fitted: Fitted, c: Record, n: int, d: int, results: Results) -> None:
+def limit(own: Limited, given: Given, fitted: Fitted, c: Constants, n: int, d: int, results: Results) -> None:
     pending = clamp(given.pending[n, d], -_LARGEST_PENDING, _LARGEST_PENDING)
     lasting = fitted.lasting_share[d] * pending / math.sqrt(1 + (pending / fitted.largest_jump[d]) ** 4)
     own.last[n, d] += given.unit[n, d] * lasting
@@ -22,9 +22,9 @@ def limit(own: Limited, given: Given, fitted: Fitted, c: Record, n: int, d: int,
         past[i] -= excess
         widest = greater(widest, abs(between) / most * fitted.settled[d, i])
     results.novelty[n, d] = greater(math.log(widest) - c.novelty_margin, 0.0)
-    for i in range(2):
-        if c.jump_terms[i] >= 0:
-            own.ahead_terms[n, d, c.jump_terms[i]] *= fitted.jumps_seen[d, i]
+    for i, place in enumerate((c.pending_term, c.shift_term)):
+        if place >= 0:
+            own.ahead_terms[n, d, place] *= fitted.jumps_seen[d, i]
 
     ranges, log_step = fitted.level_ranges[:, :, d], math.log(float(own.table_step[n, d]))
     own.level[n, d] = clamp(own.level[n, d], ranges[0, 0], ranges[0, 1])
@@ -37,7 +37,7 @@ def limit(own: Limited, given: Given, fitted: Fitted, c: Record, n: int, d: int,
 
 
 @inlined
-def _widening(given: Given, fitted: Fitted, c: Record, n: int, d: int) -> float:
+def _widening(given: Given, fitted: Fitted, c: Constants, n: int, d: int) -> float:
     """A factor for the spread. A pending jump or a recent shift adds up to 1, beyond the sizes that training saw."""
     factor = 1.0
     for i, size in enumerate((given.pending[n, d], given.recent_shift[n, d])):

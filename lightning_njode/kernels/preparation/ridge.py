@@ -9,11 +9,11 @@ proportion to the series' own steps.
 import math
 from typing import Any, NamedTuple
 
+from lightning_njode.kernels.compiler import compiled, inlined
 from lightning_njode.kernels.preparation.arrays import Array, Limited, Record
 from lightning_njode.kernels.preparation.inputs import put
 from lightning_njode.kernels.preparation.launch import divided
 from lightning_njode.kernels.scalars import greater, lesser, soft_clip
-from lightning_njode.kernels.simd import compiled, inlined
 from lightning_njode.kernels.threads import Launcher
 
 LEAD_SHAPES = 4

@@ -8,8 +8,8 @@ read as a factor, since one that starts in a season's trough would multiply the 
 
 import math
 
+from lightning_njode.kernels.compiler import inlined
 from lightning_njode.kernels.scalars import clamp, greater, lesser
-from lightning_njode.kernels.simd import inlined
 from lightning_njode.kernels.summaries.jumps import Row, begin_jumps, detect, needs_prior, set_large_step
 from lightning_njode.kernels.summaries.primitives import Array, Record
 

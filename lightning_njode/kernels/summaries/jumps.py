@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lightning_njode.kernels.compiler import compiled, inlined
 from lightning_njode.kernels.scalars import clamp, greater, lesser
-from lightning_njode.kernels.simd import address, compiled, inlined, sort
+from lightning_njode.kernels.simd import address, sort
 from lightning_njode.kernels.summaries.primitives import (
     Array,
     Record,

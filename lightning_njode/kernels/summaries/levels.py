@@ -7,9 +7,10 @@ To add a summary, give it a field at the end of `state_fields`, update that in `
 import math
 from typing import Any
 
+from lightning_njode.kernels.compiler import inlined
 from lightning_njode.kernels.logarithms import soft_clip_all
 from lightning_njode.kernels.scalars import clamp, greater, lesser, or_else
-from lightning_njode.kernels.simd import address, inlined
+from lightning_njode.kernels.simd import address
 from lightning_njode.kernels.summaries.adjusted import step_at
 from lightning_njode.kernels.summaries.primitives import Array, Record, average, take_in, weigh
 

@@ -7,8 +7,9 @@ as a median and in proportion. A seasonal difference is a value minus the one a 
 
 import numpy as np
 
+from lightning_njode.kernels.compiler import inlined
 from lightning_njode.kernels.scalars import clamp, greater, lesser
-from lightning_njode.kernels.simd import address, inlined, load_like, sort, store, where_less
+from lightning_njode.kernels.simd import address, load_like, sort, store, where_less
 from lightning_njode.kernels.summaries.primitives import (
     Array,
     Record,

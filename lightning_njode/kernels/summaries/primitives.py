@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from lightning_njode.kernels.compiler import inlined
 from lightning_njode.kernels.scalars import clamp
-from lightning_njode.kernels.simd import Doubles, Vector, address, inlined, load_like, store
+from lightning_njode.kernels.simd import Doubles, Vector, address, load_like, store
 
 Record = Any
 Array = Any

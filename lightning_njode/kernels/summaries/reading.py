@@ -3,9 +3,10 @@
 import math
 from typing import Any, NamedTuple
 
+from lightning_njode.kernels.compiler import inlined
 from lightning_njode.kernels.logarithms import soft_clip_all
 from lightning_njode.kernels.scalars import clamp, greater, or_else
-from lightning_njode.kernels.simd import address, inlined
+from lightning_njode.kernels.simd import address
 from lightning_njode.kernels.summaries.adjusted import restored
 from lightning_njode.kernels.summaries.levels import (
     own_scale_of,

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from lightning_njode.kernels.compiler import compiled, inlined
+from lightning_njode.kernels.helper import helper
 from lightning_njode.kernels.scalars import asinh, or_else
-from lightning_njode.kernels.simd import address, compiled, inlined
+from lightning_njode.kernels.simd import address
 from lightning_njode.kernels.summaries.adjusted import adjust, begin_adjusting, leniency, set_large_steps
 from lightning_njode.kernels.summaries.arrays import Answers, Observations, Queries, State, Tables
 from lightning_njode.kernels.summaries.jumps import Row
@@ -63,7 +65,7 @@ def _scan_share(job: _Job, thread: int) -> int:
     return 0
 
 
-_launcher = Launcher(_scan_share)
+_launcher = Launcher(_scan_share, on_compile=helper.start)
 
 
 @compiled

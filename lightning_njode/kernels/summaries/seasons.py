@@ -5,8 +5,9 @@ A deviation that one cycle shows and the others do not is cut back to what at le
 
 import math
 
+from lightning_njode.kernels.compiler import inlined
 from lightning_njode.kernels.scalars import clamp, greater, lesser
-from lightning_njode.kernels.simd import address, inlined, sort
+from lightning_njode.kernels.simd import address, sort
 from lightning_njode.kernels.summaries.primitives import (
     Array,
     Record,

@@ -2,9 +2,9 @@
 
 import math
 
+from lightning_njode.kernels.compiler import inlined
 from lightning_njode.kernels.constants import STD_PER_MEAN_ERROR
 from lightning_njode.kernels.scalars import clamp, greater, lesser
-from lightning_njode.kernels.simd import inlined
 from lightning_njode.kernels.summaries.primitives import Array, Record
 from lightning_njode.kernels.summaries.records import DRIFT, MEAN, NAIVE
 

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 import torch
 from scipy.special import stdtrit
 from torch import Tensor, nn
 
-from lightning_njode.kernels import constants_of
+from lightning_njode.kernels import named_constants
 from lightning_njode.models.stacking.config import CalibrationConfig, WeightConfig
 from lightning_njode.models.stacking.predictions import LARGEST_LOG_SCALE, HeldOutTargets, Predictions, Prior
 from lightning_njode.models.stacking.weights import fit_weights, relative_weights
@@ -174,15 +175,15 @@ class Calibration(nn.Module):
             "errors": (count * errors, width, levels),
         }
         results = {name: np.empty(shape, np.float32) for name, shape in shapes.items()}
-        constants, covariances = _constants(self.config)
-        kernel.launch.variant(constants.dtype)(kernel.Job(constants, covariances, **arrays, **results), 1)
+        constants, covariances = _constants(kernel.Constants, self.config)
+        kernel.launch(kernel.Job(constants, covariances, **arrays, **results), 1)
         return list(map(torch.from_numpy, results.values()))
 
 
 @cache
-def _constants(config: CalibrationConfig) -> tuple[np.ndarray, np.ndarray]:
+def _constants(kind: type, config: CalibrationConfig) -> tuple[Any, np.ndarray]:
     _, covariances = distributions.moments_of_rises(len(distributions.LEVELS))
-    return constants_of(config, largest_log_scale=LARGEST_LOG_SCALE), covariances.astype(np.float32)
+    return named_constants(kind, config, largest_log_scale=LARGEST_LOG_SCALE), covariances.astype(np.float32)
 
 
 def _quantiles(x: Tensor, levels: Tensor) -> Tensor:

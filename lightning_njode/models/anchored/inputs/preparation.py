@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from lightning_njode.core import require
 from lightning_njode.features import Columns, Ends, Pairs, Sizes
-from lightning_njode.kernels import constants_of
+from lightning_njode.kernels import named_constants
 from lightning_njode.models.anchored.config import Config, InputConfig
 from lightning_njode.models.anchored.inputs.limits import Limits
 from lightning_njode.models.anchored.inputs.mean_curve import MeanCurve
@@ -68,7 +68,11 @@ class Preparation(nn.Module):
         arrays = {name: np.empty((count, *shapes.get(name, (channels,))), np.float32) for name in fields}
         results = kernel.Results(**arrays, raw_features=np.empty((count if raw else 0, *shapes["features"])))
         constants = _constants(
-            self.config, pairs.ahead_terms.names, timed=bool(standardiser.timed), dates=self.dates
+            kernel.Constants,
+            self.config,
+            pairs.ahead_terms.names,
+            timed=bool(standardiser.timed),
+            dates=self.dates,
         )
         kernel.prepare(constants, limited, given, fitted, results)
 
@@ -105,7 +109,8 @@ def arrays_of(pairs: Pairs, names: tuple[str, ...]) -> list[np.ndarray]:
 
 
 @cache
-def _constants(config: InputConfig, ahead: tuple[str, ...], **flags: bool) -> np.ndarray:
-    """With the places of the columns that the kernel looks for, or -1 for one that is omitted."""
-    simple, *jumps = (ahead.index(name) if name in ahead else -1 for name in ("simple", "pending", "shift"))
-    return constants_of(config, simple_term=simple, jump_terms=jumps, **flags)
+def _constants(kind: type, config: InputConfig, ahead: tuple[str, ...], **flags: bool) -> Any:
+    places = {
+        f"{name}_term": ahead.index(name) if name in ahead else -1 for name in ("simple", "pending", "shift")
+    }
+    return named_constants(kind, config, **places, **flags)
