@@ -6,7 +6,7 @@ The forward pass keeps one note for each unit, from which its value, slope and d
 import numpy as np
 
 from lightning_njode.kernels.compiler import inlined
-from lightning_njode.kernels.simd import Vector, as_power_of_two, uniform, where_less
+from lightning_njode.kernels.simd import Vector, as_integers, as_power_of_two, where_less
 
 CODES = {"tanh": 0, "silu": 1, "relu": 2}
 _DROPPED = 3e38  # the note of a unit that dropout removed
@@ -39,14 +39,24 @@ def expm1(x: Vector) -> Vector:
 
 @inlined
 def tanh(x: Vector) -> Vector:
-    grown = expm1(x + x)
-    return grown / (grown + 2.0)
+    """A rational function, fitted for the least relative error up to 9. In float32 that is 3e-7. NaN stays NaN."""
+    x = where_less(9.0, x, 9.0, x)
+    x = where_less(x, -9.0, -9.0, x)
+    z = x * x
+    above = 1.0 + z * (0.133839804 + z * (0.00349899624 + z * (2.06612653e-5 + z * 1.34198259e-8)))
+    below = 1.0 + z * (0.467173019 + z * (0.025890207 + z * (0.000329103864 + z * 7.80473096e-7)))
+    return x * above / below
 
 
 @inlined
-def note_of(z: Vector, code: int, dropout: float, seed: int, counter: int) -> Vector:
-    note = tanh(z) if code == 0 else z
-    return where_less(uniform(seed, counter), dropout, _DROPPED, note) if dropout else note
+def note_of(z: Vector, code: int) -> Vector:
+    return tanh(z) if code == 0 else z
+
+
+@inlined
+def dropped_out(note: Vector, dropout: float, bits: Vector) -> Vector:
+    """`bits` are random. Choosing between the note and a constant would compile to a slow masked store."""
+    return note + where_less(as_integers(bits), (2 * dropout - 1) * 2.0**31, _DROPPED, 0.0)
 
 
 @inlined

@@ -6,8 +6,8 @@ from collections import deque
 
 import numpy as np
 
-# A step's tape and the gradients of its two drives. Mapping fresh pages costs a tenth of a step.
-_spares: deque[np.ndarray] = deque(maxlen=3)
+# A step's tape, its signatures and the gradients of its two drives. Mapping fresh pages costs a tenth of a step.
+_spares: deque[np.ndarray] = deque(maxlen=4)
 
 
 def aligned(*shape: int, dtype: type = np.float32) -> np.ndarray:

@@ -5,6 +5,7 @@ import logging
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +15,21 @@ from numba.core import event
 log = logging.getLogger(__name__)
 
 
+@cache
+def announce() -> None:
+    """Once in a process. It is a warning, since Python shows nothing less where logging is not set up."""
+    log.warning("Compiling for this machine, which can take half a minute. Later runs use the cache.")
+
+
 class _Notice(event.Listener):
-    """Explains the wait, once. Numba does not call it for a kernel that is in the cache."""
+    """Numba calls it for each function that it compiles, and not for a kernel that is in the cache."""
 
     def __init__(self, on_compile: Callable[[], None] | None) -> None:
         self.on_compile, self.given = on_compile, False
 
     def on_start(self, _: event.Event) -> None:
         if not self.given:
-            # A warning, since Python shows nothing less where logging is not set up.
-            log.warning("Compiling for this machine, which can take half a minute. Later runs use the cache.")
+            announce()
             if self.on_compile:
                 self.on_compile()
         self.given = True

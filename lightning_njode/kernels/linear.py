@@ -1,22 +1,21 @@
 """The kernel's linear algebra. A matrix's rows are padded to whole vectors."""
 
-from typing import Any
+import numpy as np
 
 from lightning_njode.kernels.compiler import compiled, inlined
 from lightning_njode.kernels.simd import (
     LANES,
-    PANEL,
     Floats,
     Vector,
     add_totals,
     load,
     load_first,
-    load_panel,
     splat,
     store,
     store_first,
     total,
 )
+from lightning_njode.kernels.tiles import NARROW_ROWS, ROWS, WIDEST, tile_of
 
 
 @inlined
@@ -34,11 +33,23 @@ def assign(target: Floats, source: Floats, size: int) -> None:
 
 
 @inlined
+def assign_padded(target: Floats, source: Floats, size: int) -> None:
+    """Fills the last vector up with zeros."""
+    whole = size & -LANES
+    for i in range(0, whole, LANES):
+        store(target + i, load(source + i))
+    if whole < size:
+        store(target + whole, load_first(source + whole, size - whole))
+
+
+@inlined
 def add_scaled(target: Floats, source: Floats, factor: float, size: int) -> None:
-    for i in range(0, size, LANES):
-        store_first(
-            target + i, size - i, load_first(target + i, size - i) + factor * load_first(source + i, size - i)
-        )
+    """The `target` is padded."""
+    whole = size & -LANES
+    for i in range(0, whole, LANES):
+        store(target + i, load(target + i) + factor * load(source + i))
+    if whole < size:
+        store(target + whole, load(target + whole) + factor * load_first(source + whole, size - whole))
 
 
 @inlined
@@ -48,40 +59,14 @@ def clear(target: Floats, size: int) -> None:
         store(target + i, splat(0.0))
 
 
-def _tile(read: Any) -> Any:
-    """Four rows of a product, as wide as what `read` loads, with the sums held in registers."""
-
-    @inlined
-    def tile(
-        y: Floats,
-        y_row: int,
-        x: Floats,
-        x_row: int,
-        x_step: int,
-        w: Floats,
-        w_step: int,
-        rows: int,
-        depth: int,
-    ) -> None:
-        # With fewer than four rows the last one is computed repeatedly, to the same result.
-        i1, i2, i3 = min(1, rows - 1), min(2, rows - 1), min(3, rows - 1)
-        a0, a1, a2, a3 = read(y), read(y + i1 * y_row), read(y + i2 * y_row), read(y + i3 * y_row)
-        x1, x2, x3 = x + i1 * x_row, x + i2 * x_row, x + i3 * x_row
-        for k in range(depth):
-            row, at = read(w + k * w_step), k * x_step
-            a0, a1, a2, a3 = a0 + x[at] * row, a1 + x1[at] * row, a2 + x2[at] * row, a3 + x3[at] * row
-        store(y, a0)
-        store(y + i1 * y_row, a1)
-        store(y + i2 * y_row, a2)
-        store(y + i3 * y_row, a3)
-
-    return tile
+_wide_tile, _narrow_tile, _single_tile = (
+    tile_of(ROWS, WIDEST),
+    tile_of(NARROW_ROWS, 2),
+    tile_of(NARROW_ROWS, 1),
+)
 
 
-_panel_tile, _vector_tile = _tile(load_panel), _tile(load)
-
-
-@compiled
+@inlined
 def add_product(
     y: Floats,
     y_row: int,
@@ -94,18 +79,48 @@ def add_product(
     depth: int,
     columns: int,
 ) -> None:
-    """y[i, j] += sum over k of x[i, k] * w[k, j]. `_row` is the stride of i, and `_step` that of k."""
-    wide = columns & -PANEL
-    for j in range(0, wide, PANEL):
-        for i in range(0, rows, 4):
-            _panel_tile(
-                y + (i * y_row + j), y_row, x + i * x_row, x_row, x_step, w + j, w_step, rows - i, depth
-            )
-    for j in range(wide, columns, LANES):
-        for i in range(0, rows, 4):
-            _vector_tile(
-                y + (i * y_row + j), y_row, x + i * x_row, x_row, x_step, w + j, w_step, rows - i, depth
-            )
+    product(y, y_row, y, y_row, x, x_row, np.int64(x_step), w, w_step, rows, depth, columns)
+
+
+@compiled
+def product(
+    y: Floats,
+    y_row: int,
+    start: Floats,
+    start_row: int,
+    x: Floats,
+    x_row: int,
+    x_step: int,
+    w: Floats,
+    w_step: int,
+    rows: int,
+    depth: int,
+    columns: int,
+) -> None:
+    """y[i, j] = start[i, j] + sum over k of x[i, k] * w[k, j]. `_row` is the stride of i, and `_step` that of k.
+
+    The `columns` fill whole vectors.
+    """
+    j = 0
+    while j < columns:
+        left = (columns - j) // LANES
+        # A single vector has too few sums to hide the latency, so four are split in halves rather than three and one.
+        vectors = WIDEST if left >= WIDEST and (left, WIDEST) != (4, 3) else min(left, 2)
+        for i in range(0, rows, ROWS if vectors == WIDEST else NARROW_ROWS):
+            own, first, factors = y + (i * y_row + j), start + (i * start_row + j), x + i * x_row
+            if vectors == WIDEST:
+                _wide_tile(
+                    own, y_row, first, start_row, factors, x_row, x_step, w + j, w_step, rows - i, depth
+                )
+            elif vectors == 2:
+                _narrow_tile(
+                    own, y_row, first, start_row, factors, x_row, x_step, w + j, w_step, rows - i, depth
+                )
+            else:
+                _single_tile(
+                    own, y_row, first, start_row, factors, x_row, x_step, w + j, w_step, rows - i, depth
+                )
+        j += vectors * LANES
 
 
 @compiled

@@ -17,8 +17,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 _FEATURES = numba.config.CPU_FEATURES
 _AVX512 = "+avx512f" in (binding.get_host_cpu_features().flatten() if _FEATURES is None else _FEATURES)
-# A vector is one register. Four panels fill half of the registers.
-LANES, PANEL = (16, 64) if _AVX512 else (8, 16)
+LANES, REGISTERS = (16, 32) if _AVX512 else (8, 16)  # a vector is one register
 DOUBLE_LANES = LANES // 2
 SORTED = 10  # doubles that can be sorted in registers
 
@@ -51,7 +50,7 @@ _vector, _pointer, _index = _VectorType(LANES), types.CPointer(types.float32), t
 _doubles = _VectorType(DOUBLE_LANES, types.float64)
 
 
-def _broadcast(builder: Any, scalar: Any, lanes: int = LANES) -> Any:
+def broadcast(builder: Any, scalar: Any, lanes: int = LANES) -> Any:
     empty = ir.Constant(ir.VectorType(scalar.type, lanes), ir.Undefined)
     first = builder.insert_element(empty, scalar, _INT(0))
     return builder.shuffle_vector(first, empty, ir.VectorType(_INT, lanes)([0] * lanes))
@@ -78,7 +77,7 @@ def _elementwise(emit: Callable[..., Any], *kinds: Any) -> Any:
 
     def widen(builder: Any, *values: Any) -> Any:
         vectors = (
-            v if isinstance(v.type, ir.VectorType) else _broadcast(builder, v, result.lanes) for v in values
+            v if isinstance(v.type, ir.VectorType) else broadcast(builder, v, result.lanes) for v in values
         )
         return emit(builder, *vectors)
 
@@ -194,7 +193,7 @@ def _loader(vector: _VectorType) -> Any:
     )
 
 
-load, load_panel = _loader(_vector), _loader(_VectorType(PANEL))
+load = _loader(_vector)
 load_doubles, load_double_panel = _loader(_doubles), _loader(_VectorType(2 * DOUBLE_LANES, types.float64))
 
 
@@ -265,11 +264,12 @@ def add_totals(_: Any, pointer: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     return _emitting(types.none(_pointer, *[_vector] * 4), emit)
 
 
+def _first_lanes(builder: Any, count: Any) -> Any:
+    return builder.icmp_signed("<", _INTS(list(range(LANES))), broadcast(builder, builder.trunc(count, _INT)))
+
+
 def _masked(builder: Any, at: Any, count: Any) -> tuple[Any, Any, Any]:
-    mask = builder.icmp_signed(
-        "<", _INTS(list(range(LANES))), _broadcast(builder, builder.trunc(count, _INT))
-    )
-    return builder.bitcast(at, _FLOATS.as_pointer()), _INT(4), mask
+    return builder.bitcast(at, _FLOATS.as_pointer()), _INT(4), _first_lanes(builder, count)
 
 
 @intrinsic
@@ -281,6 +281,15 @@ def load_first(_: Any, pointer: Any, count: Any) -> Any:
         return _call(builder, name, _FLOATS, *_masked(builder, at, count), _FLOATS([0.0] * LANES))
 
     return _emitting(_vector(_pointer, _index), emit)
+
+
+@intrinsic
+def where_first(_: Any, count: Any, yes: Any, no: Any) -> Any:
+    """`yes` in the first `count` lanes."""
+    return _emitting(
+        _vector(_index, _vector, _vector),
+        lambda ir_, count, yes, no: ir_.select(_first_lanes(ir_, count), yes, no),
+    )
 
 
 @intrinsic
@@ -305,19 +314,37 @@ def prefetch(_: Any, pointer: Any) -> Any:
 
 
 @intrinsic
-def uniform(_: Any, seed: Any, counter: Any) -> Any:
-    """Numbers in [0, 1), as a hash of `seed` and `counter + lane`."""
+def random_bits(_: Any, seed: Any, counter: Any) -> Any:
+    """A hash of `seed` and `counter + lane`. The vector only holds these bits, and is no use for arithmetic."""
 
     def emit(builder: Any, *arguments: Any) -> Any:
-        key, start = (_broadcast(builder, builder.trunc(value, _INT)) for value in arguments)
+        key, start = (broadcast(builder, builder.trunc(value, _INT)) for value in arguments)
         bits = builder.add(start, _INTS(list(range(LANES))))
         for multiplier in (0x7FEB352D, 0x2C1B3C6D, 0x297A2D39):  # odd, so each round is a bijection
             bits = builder.mul(builder.xor(bits, key), _INTS([multiplier] * LANES))
             bits = builder.xor(bits, builder.lshr(bits, _INTS([15] * LANES)))
-        top = builder.sitofp(builder.lshr(bits, _INTS([8] * LANES)), _FLOATS)
-        return builder.fmul(top, _FLOATS([2.0**-24] * LANES))
+        return builder.bitcast(bits, _FLOATS)
 
     return _emitting(_vector(_index, _index), emit)
+
+
+@intrinsic
+def next_bits(_: Any, vector: Any) -> Any:
+    """A step of Marsaglia's xorshift generator in each lane, for a third of the hash's cost."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        bits = builder.bitcast(x, _INTS)
+        for shift, places in ((builder.shl, 13), (builder.lshr, 17), (builder.shl, 5)):
+            bits = builder.xor(bits, shift(bits, _INTS([places] * LANES)))
+        return builder.bitcast(bits, _FLOATS)
+
+    return _elementwise(emit, vector)
+
+
+@intrinsic
+def as_integers(_: Any, bits: Any) -> Any:
+    """The values of those bits as signed integers."""
+    return _elementwise(lambda ir_, x: ir_.sitofp(ir_.bitcast(x, _INTS), _FLOATS), bits)
 
 
 @intrinsic

@@ -5,7 +5,7 @@ import types
 
 import numba
 
-from lightning_njode.kernels.caching import cached, sources_checksum
+from lightning_njode.kernels.caching import announce, cached, sources_checksum
 
 
 def test_compiling_is_announced_and_loading_from_the_cache_is_not(tmp_path, caplog, monkeypatch):
@@ -15,6 +15,7 @@ def test_compiling_is_announced_and_loading_from_the_cache_is_not(tmp_path, capl
     double = runpy.run_path(str(path), run_name="doubling")["double"]
     with caplog.at_level(logging.WARNING, "lightning_njode.kernels"):
         for _ in range(2):
+            announce.cache_clear()
             assert cached(double, "double", numba.int64(numba.int64))(4) == 8
             assert caplog.text.count("Compiling") == 1
 

@@ -74,7 +74,7 @@ def backward(op: Any, block: Block) -> None:
                 _add_elementwise(block.errors + factor, dy, x, width)
         elif op.source_learns and op.kind == ACTIVATE:
             for i in range(0, width, LANES):
-                _, slope = value_and_slope(note_of(load(x + i), op.activation, 0.0, 0, 0), op.activation, 0.0)
+                _, slope = value_and_slope(note_of(load(x + i), op.activation), op.activation, 0.0)
                 store(dx + i, load(dx + i) + load(dy + i) * slope)
         elif op.source_learns:
             for i in range(0, width, LANES):
@@ -102,7 +102,7 @@ def _weights(op: Any, block: Block) -> Floats:
 @compiled
 def _activate(y: Floats, x: Floats, activation: int, width: int) -> None:
     for i in range(0, width, LANES):
-        value, _ = value_and_slope(note_of(load(x + i), activation, 0.0, 0, 0), activation, 0.0)
+        value, _ = value_and_slope(note_of(load(x + i), activation), activation, 0.0)
         store(y + i, value)
 
 

@@ -32,6 +32,7 @@ class Recurrence(torch.autograd.Function):
         memory = Memory(
             weights=flat.take(packing.sources, out=aligned(len(packing.sources)), mode="wrap"),
             tape=borrow(work if recording else threads * GROUP * max(net.record for net in nets)),
+            moves=np.zeros(rows.first_move[-1] * recording, np.int64),
             gradients=aligned(threads, 0),
             queues=aligned(threads, 0),
             workspaces=aligned(

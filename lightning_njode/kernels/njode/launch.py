@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lightning_njode.kernels.njode import backward, forward, network
-from lightning_njode.kernels.njode.layout import Group, Model, PackedSchedule, Signals
+from lightning_njode.kernels.njode.layout import VECTORS, Group, Model, PackedSchedule, Signals
 from lightning_njode.kernels.njode.network import GROUP, Buffers
 from lightning_njode.kernels.simd import address
 from lightning_njode.kernels.threads import Launcher
@@ -14,6 +14,7 @@ from lightning_njode.kernels.threads import Launcher
 class Memory(NamedTuple):
     weights: np.ndarray
     tape: np.ndarray  # one for all threads when recording, else a group's records for each
+    moves: np.ndarray  # empty unless recording
     gradients: np.ndarray  # [threads, ...], like the next three
     queues: np.ndarray
     workspaces: np.ndarray
@@ -32,6 +33,7 @@ def _run_share(job: tuple[Model, PackedSchedule, Signals, Memory, bool], thread:
         address(memory.queues[thread]),
         memory.seed,
         memory.workspaces.shape[2],
+        space + (3 + VECTORS) * rows_of,
         space,
         space + rows_of,
         space + 2 * rows_of,
@@ -43,8 +45,10 @@ def _run_share(job: tuple[Model, PackedSchedule, Signals, Memory, bool], thread:
     groups = -(-size // GROUP)
     for index in range(groups):
         first, end = start + size * index // groups, start + size * (index + 1) // groups
-        counters = memory.counters[thread]
-        group = Group(first, end - first, tape, memory.recording, space + 3 * rows_of, counters, buffers)
+        counters, moves = memory.counters[thread], memory.moves[rows.first_move[first] : rows.first_move[end]]
+        group = Group(
+            first, end - first, tape, moves, memory.recording, space + 3 * rows_of, counters, buffers
+        )
         if reverse:
             backward.sweep(m, rows, io, group)
         else:

@@ -4,16 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lightning_njode.kernels.compiler import compiled, inlined
+from lightning_njode.kernels.compiler import inlined
 from lightning_njode.kernels.njode.network import GROUP, Buffers, Net
-from lightning_njode.kernels.simd import Floats
+from lightning_njode.kernels.simd import Floats, address
 
 # Each series in a group has these vectors. The backward pass keeps their gradients in the same places.
 # They are NumPy integers because Numba compiles a function anew for each plain one.
 TRUNK, BRANCH, LAST, DRIVE, OUTPUT, START, SLOPE = np.arange(VECTORS := 7)
-WORKSPACE_ROWS = (3 + VECTORS) * GROUP
+WORKSPACE_ROWS = (3 + VECTORS) * GROUP + 1
 # And these integers. LISTED holds the members of the group that take part in the current operation.
-LISTED, ROW, EVENT = np.arange(COUNTERS := 3)
+# TAKEN counts the whole steps towards the ROW.
+LISTED, ROW, EVENT, TAKEN = np.arange(COUNTERS := 4)
+# A move is a whole step or, with this bit, the rest of the way to a row. Its other bits are the members that make it.
+TO_ROW = 1 << GROUP
 
 
 class Model(NamedTuple):
@@ -33,11 +36,12 @@ class Model(NamedTuple):
 
 
 class PackedSchedule(NamedTuple):
-    """A `Schedule` and its `Arrivals`. The three `first_` arrays have B + 1 entries."""
+    """A `Schedule` and its `Arrivals`. The `first_` arrays have B + 1 entries."""
 
     first_row: np.ndarray
     first_event: np.ndarray
     first_record: np.ndarray
+    first_move: np.ndarray  # as if each series moved alone
     event: np.ndarray
     whole: np.ndarray
     steps: np.ndarray  # the whole steps that the previous row has not taken already
@@ -57,12 +61,13 @@ class Signals(NamedTuple):
 
 
 class Group(NamedTuple):
-    """Up to GROUP consecutive series, which go through their rows together."""
+    """Up to GROUP consecutive series, which share the matrix products."""
 
     first: int
     size: int
     tape: Floats
-    recording: int  # 0 keeps overwriting the start of the tape
+    moves: np.ndarray  # in their order, and then zeros
+    recording: int  # 0 keeps overwriting the start of the tape, and lists no moves
     vectors: Floats
     counters: np.ndarray  # [COUNTERS, GROUP]
     buffers: Buffers
@@ -71,40 +76,35 @@ class Group(NamedTuple):
 @inlined
 def vector(g: Group, which: int, n: int) -> Floats:
     """A vector of the n-th listed series."""
-    return g.vectors + (which * GROUP + g.counters[LISTED, n]) * g.buffers.slot
+    return g.vectors + (address(g.counters[LISTED])[n] * VECTORS + which) * g.buffers.slot
 
 
 @inlined
 def counter(g: Group, which: int, n: int) -> int:
-    return g.counters[which, g.counters[LISTED, n]]
-
-
-@compiled
-def turns(rows: PackedSchedule, g: Group) -> int:
-    """The most rows that any series has."""
-    most = 0
-    for series in range(g.first, g.first + g.size):
-        most = max(most, rows.first_row[series + 1] - rows.first_row[series])
-    return most
+    return address(g.counters[which])[address(g.counters[LISTED])[n]]
 
 
 @inlined
-def list_present(rows: PackedSchedule, g: Group, turn: int) -> int:
-    """List the series that have a row number `turn`, and return how many there are."""
+def everyone(g: Group) -> int:
+    return (1 << g.size) - 1
+
+
+@inlined
+def list_members(g: Group, move: int) -> int:
+    """List those that make the `move`, and return how many there are."""
     count = 0
     for member in range(g.size):
-        g.counters[ROW, member] = row = rows.first_row[g.first + member] + turn
         g.counters[LISTED, count] = member
-        count += row < rows.first_row[g.first + member + 1]
+        count += move >> member & 1
     return count
 
 
 @inlined
-def narrow(g: Group, count: int, column: np.ndarray, above: float) -> int:
-    """Keep those of the `count` listed series whose row has `column > above`."""
+def narrow(g: Group, count: int, column: np.ndarray) -> int:
+    """Keep those of the `count` listed series whose row is positive in `column`."""
     kept = 0
     for n in range(count):
-        passes = column[counter(g, ROW, n)] > above
+        passes = column[counter(g, ROW, n)] > 0
         g.counters[LISTED, kept] = g.counters[LISTED, n]
         kept += passes
     return kept

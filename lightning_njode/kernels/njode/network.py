@@ -1,18 +1,32 @@
 """An `MLP` on up to GROUP inputs at once, forward and backward.
 
 The forward pass fills a record for each input: the input itself, then each hidden unit's note. The
-backward pass queues each layer's input and error until GROUP of them make one product for the
+backward pass queues each layer's input and error until enough of them make one product for the
 weights' gradient.
 """
 
 from typing import NamedTuple
 
-from lightning_njode.kernels.activations import note_of, tanh, value_and_slope
-from lightning_njode.kernels.compiler import compiled, inlined
-from lightning_njode.kernels.linear import add_product, add_scaled, assign, clear, padded
-from lightning_njode.kernels.simd import LANES, Floats, load, prefetch, store, store_first
+import numpy as np
 
-GROUP = 32
+from lightning_njode.kernels.activations import dropped_out, tanh, value_and_slope
+from lightning_njode.kernels.compiler import compiled, inlined
+from lightning_njode.kernels.linear import add_product, add_scaled, assign_padded, padded, product
+from lightning_njode.kernels.simd import (
+    LANES,
+    Floats,
+    Vector,
+    load,
+    next_bits,
+    prefetch,
+    random_bits,
+    splat,
+    store,
+    where_first,
+)
+
+GROUP = 56  # a bit for each fits an integer
+_ZERO, _ONE = np.arange(2)  # Numba would compile a product anew for each plain integer
 
 
 class Net(NamedTuple):
@@ -44,6 +58,7 @@ class Buffers(NamedTuple):
     queues: Floats
     seed: int
     slot: int
+    zeros: Floats  # one row
     drives: Floats  # what is added to the first layer, or its gradient
     outputs: Floats  # the network's results, or their gradient
     spare: Floats  # activations, or the gradient of the inputs
@@ -60,27 +75,42 @@ def forward(net: Net, b: Buffers, records: Floats, count: int, counter: int) -> 
     for n in range(count):
         for i in range(0, net.squashed, LANES):
             unit = records + (n * net.record + i)
-            store_first(unit, net.squashed - i, tanh(load(unit)))
+            # Without the sum, LLVM would make a masked store of this.
+            store(unit, where_first(net.squashed - i, tanh(load(unit)), load(unit) + 0.0))
     x, x_row, at, w = records, net.record, padded(net.inputs), b.weights + net.weights
     for layer in range(net.depth + 1):
         inputs, outputs = _sizes(net, layer)
         columns = padded(outputs)
         z, z_row = (b.outputs, b.slot) if layer == net.depth else (records + at, net.record)
-        for n in range(count):
-            for i in range(0, columns, LANES):
-                store(
-                    z + (n * z_row + i),
-                    load(w + i) if layer else load(w + i) + load(b.drives + (n * b.slot + i)),
-                )
-        add_product(z, z_row, x, x_row, 1, w + columns, columns, count, inputs, columns)
-        for n in range(count if layer < net.depth else 0):
-            for i in range(0, columns, LANES):
-                unit = n * net.record + at + i
-                prefetch(records + (unit + count * net.record))
-                note = note_of(load(records + unit), net.activation, net.dropout, b.seed, counter + unit)
-                store(records + unit, note)
-                store(b.spare + (n * b.slot + i), value_and_slope(note, net.activation, net.dropout)[0])
+        for n in range(0 if layer else count):
+            add_scaled(b.drives + n * b.slot, w, 1.0, columns)
+        start, start_row = (w, 0) if layer else (b.drives, b.slot)
+        product(z, z_row, start, start_row, x, x_row, _ONE, w + columns, columns, count, inputs, columns)
+        if layer < net.depth:
+            bits = random_bits(b.seed, counter + at)
+            if net.activation == 0 and net.dropout:  # the published networks get loops without branches
+                _activate(net, b, records + at, count, bits, _ZERO)
+            else:
+                _activate(net, b, records + at, count, bits, net.activation)
         x, x_row, at, w = b.spare, b.slot, at + columns, w + (1 + padded(inputs)) * columns
+
+
+@inlined
+def _activate(net: Net, b: Buffers, units: Floats, count: int, bits: Vector, activation: int) -> None:
+    """Turns a layer's sums into notes, and puts their values in `b.spare`."""
+    for n in range(count if activation == 0 else 0):  # apart, so that the processor can overlap many units
+        for i in range(n * net.record, n * net.record + net.width, LANES):
+            store(units + i, tanh(load(units + i)))
+    for n in range(count):
+        for i in range(0, net.width, LANES):
+            unit = units + (n * net.record + i)
+            prefetch(unit + GROUP * net.record)
+            note = load(unit)
+            if net.dropout:
+                bits = next_bits(bits)
+                note = dropped_out(note, net.dropout, bits)
+                store(unit, note)
+            store(b.spare + (n * b.slot + i), value_and_slope(note, activation, net.dropout)[0])
 
 
 @compiled
@@ -93,37 +123,44 @@ def backward(net: Net, b: Buffers, records: Floats, count: int) -> None:
         w = w + (1 + padded(_sizes(net, layer)[0])) * width
     delta = entries + (net.record + net.depth * width)
     for n in range(count):
-        assign(delta + n * net.entry, b.outputs + n * b.slot, net.outputs)
+        assign_padded(delta + n * net.entry, b.outputs + n * b.slot, net.outputs)
     for layer in range(net.depth, -1, -1):
         inputs, outputs = _sizes(net, layer)
-        for n in range(count):
-            clear(b.spare + n * b.slot, inputs)
-        add_product(b.spare, b.slot, delta, net.entry, 1, w, padded(inputs), count, outputs, padded(inputs))
+        columns = padded(inputs)
+        product(b.spare, b.slot, b.zeros, _ZERO, delta, net.entry, _ONE, w, columns, count, outputs, columns)
         if not layer:
             break
         at, delta = start + (layer - 1) * width, delta + -width
-        for n in range(count):
-            for i in range(0, width, LANES):
-                note = records + (n * net.record + at + i)
-                prefetch(
-                    note + -GROUP * net.record
-                )  # processors do not foresee a tape that is read backwards
-                value, slope = value_and_slope(load(note), net.activation, net.dropout)
-                store(entries + (n * net.entry + at + i), value)
-                store(delta + (n * net.entry + i), slope * load(b.spare + (n * b.slot + i)))
+        if net.activation == 0 and net.dropout:
+            _pass_back(net, b, records + at, entries + at, delta, count, _ZERO)
+        else:
+            _pass_back(net, b, records + at, entries + at, delta, count, net.activation)
         w = w + -(1 + padded(_sizes(net, layer - 1)[0])) * width
     for n in range(count):
         record, error = records + n * net.record, b.spare + n * b.slot
         prefetch(record + -GROUP * net.record)
-        assign(entries + n * net.entry, record, net.inputs)
-        assign(b.drives + n * b.slot, delta + n * net.entry, net.width)
+        assign_padded(entries + n * net.entry, record, start)
+        assign_padded(b.drives + n * b.slot, delta + n * net.entry, width)
         for i in range(0, net.squashed, LANES):
-            store_first(
-                error + i, net.squashed - i, load(error + i) * (1.0 - load(record + i) * load(record + i))
-            )
+            slope = where_first(net.squashed - i, 1.0 - load(record + i) * load(record + i), splat(1.0))
+            store(error + i, load(error + i) * slope)
     queue[0] += count
-    if queue[0] >= GROUP:
+    if queue[0] >= GROUP // 2:
         flush(net, b)
+
+
+@inlined
+def _pass_back(
+    net: Net, b: Buffers, notes: Floats, values: Floats, delta: Floats, count: int, activation: int
+) -> None:
+    """Queues a layer's values, and its errors, which follow from the values' gradient in `b.spare`."""
+    for n in range(count):
+        for i in range(0, net.width, LANES):
+            note = notes + (n * net.record + i)
+            prefetch(note + -GROUP * net.record)  # processors do not foresee a tape that is read backwards
+            value, slope = value_and_slope(load(note), activation, net.dropout)
+            store(values + (n * net.entry + i), value)
+            store(delta + (n * net.entry + i), slope * load(b.spare + (n * b.slot + i)))
 
 
 @compiled
@@ -134,8 +171,11 @@ def flush(net: Net, b: Buffers) -> None:
     for layer in range(net.depth + 1):
         inputs, outputs = _sizes(net, layer)
         columns = padded(outputs)
-        for n in range(count):
-            add_scaled(gradient, delta + n * net.entry, 1.0, columns)
+        for i in range(0, columns, LANES):
+            sums = load(gradient + i)
+            for n in range(count):
+                sums = sums + load(delta + (n * net.entry + i))
+            store(gradient + i, sums)
         add_product(gradient + columns, columns, x, 1, net.entry, delta, net.entry, inputs, count, columns)
         x, delta, gradient = x + padded(inputs), delta + columns, gradient + (1 + padded(inputs)) * columns
     queue[0] = 0.0

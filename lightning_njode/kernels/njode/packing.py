@@ -11,6 +11,7 @@ from lightning_njode.kernels.njode.network import GROUP
 from lightning_njode.kernels.simd import LANES
 
 padded = linear.padded.py_func
+_CACHE_LINE = 16  # floats
 
 
 class Packing(NamedTuple):
@@ -28,8 +29,10 @@ def pack(networks: tuple[tuple[int, ...], ...]) -> Packing:
     forward, backward, places, offsets = [], [], [], []
     source = place = queue = 0
     for sizes in networks:
-        record = sum(map(padded, sizes[:-1]))
-        entry = record + sum(map(padded, sizes[1:]))
+        # The inputs are written in whole vectors, which may reach one beyond them.
+        record = max(sum(map(padded, sizes[:-1])), padded(sizes[0]) + LANES)
+        # An odd number of cache lines, or the entries would compete for a few sets of the cache.
+        entry = (-(-(record + sum(map(padded, sizes[1:]))) // _CACHE_LINE) | 1) * _CACHE_LINE
         offsets.append((place, record, queue, entry))
         queue += LANES + 2 * GROUP * entry
         for inputs, outputs in pairwise(sizes):

@@ -54,6 +54,7 @@ class OriginFeatures(Features):
         series, elapsed = measured.nonzero()[:, 0], gap.nan_to_num() / time_unit
         events = Events(series, elapsed, gap.isnan(), values, fed[measured], none, none, none, slots)
         known = self(events, values, carried and carried["signature"])
-        rows = known.field.new_zeros(*measured.shape, self.size).index_put((measured,), known.field)
+        terms = torch.cat(known.field, -1)
+        rows = terms.new_zeros(*measured.shape, self.size).index_put((measured,), terms)
         features = running.latest("signature", rows, measured[..., None])
         return features, {"running": running.kept, "signature": known.carried}

@@ -57,8 +57,20 @@ class MLP(nn.Module):
             if self.known is not None and not index:
                 nn.init.uniform_(self.known.weight, -bound, bound)
 
-    def prepare(self, known: Tensor) -> Tensor:
-        return known.new_zeros(len(known), self.drive_size) if self.known is None else self.known(known)
+    def prepare(self, *parts: Tensor) -> Tensor:
+        """The `known` inputs may come in several parts, [N, some] each."""
+        if self.known is None:
+            return parts[0].new_zeros(len(parts[0]), self.drive_size)
+        sizes = [part.shape[-1] for part in parts]
+        plain = type(self.known) is nn.Linear and unhooked(self.known) and plain_autograd(parts[0].device)
+        if plain and sum(sizes) == 1:  # which a matrix product is slow at
+            return torch.cat(parts, -1) * self.known.weight[:, 0]
+        if len(parts) == 1 or not plain or sum(sizes) < len(parts) * self.drive_size:
+            return self.known(torch.cat(parts, -1) if len(parts) > 1 else parts[0])
+        # Adding up the parts' products moves fewer numbers than joining the parts would.
+        weights = self.known.weight.split(sizes, 1)
+        products = [part @ own.T for part, own in zip(parts, weights, strict=True) if part.shape[-1]]
+        return sum(products[1:], products[0])
 
     def forward(self, x: Tensor, drive: Tensor | None = None) -> Tensor:
         rows = x.ndim == 2 and (drive is None or drive.shape == (len(x), self.drive_size))
@@ -100,8 +112,8 @@ class Concatenating(nn.Module):
         super().__init__()
         self.network, self.drive_size = network, known
 
-    def prepare(self, known: Tensor) -> Tensor:
-        return known
+    def prepare(self, *parts: Tensor) -> Tensor:
+        return torch.cat(parts, -1)
 
     def forward(self, x: Tensor, drive: Tensor | None = None) -> Tensor:
         return self.network(x if drive is None else torch.cat([x, drive], -1))

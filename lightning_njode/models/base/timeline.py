@@ -49,16 +49,26 @@ class Events:
 
     def padded(self, flat: Tensor) -> Tensor:
         """[E, ...] to [B, most events, ...], zero after a series' last event."""
-        return flat.new_zeros(*self.slots.shape, *flat.shape[1:]).index_put(self._indices, flat)
+        empty = flat.new_zeros(self.slots.numel(), *flat.shape[1:])
+        return empty.index_copy(0, self._places, flat).unflatten(0, self.slots.shape)
 
     def flat(self, padded: Tensor) -> Tensor:
         """The inverse of `padded`."""
-        return padded[self._indices]
+        return _picked(padded, self._places)
 
     @cached_property
-    def _indices(self) -> tuple[Tensor, ...]:
+    def _places(self) -> Tensor:
         """Found once, because each use of a mask as an index waits for the device."""
-        return self.slots.nonzero(as_tuple=True)
+        return _places_of(self.slots)
+
+
+def _places_of(mask: Tensor) -> Tensor:
+    return mask.flatten().nonzero()[:, 0]
+
+
+def _picked(padded: Tensor, places: Tensor) -> Tensor:
+    """Rows of [B, L, ...] by their places among all B * L, which is quicker than by two indices."""
+    return padded.flatten(0, 1).index_select(0, places)
 
 
 @dataclass(frozen=True)
@@ -142,18 +152,19 @@ def build_timeline(
     started, elapsed = ~elapsed.isnan(), elapsed.nan_to_num()
 
     kept = event | rows.scored.any(-1) | rows.is_query
-    at, on = kept.nonzero(as_tuple=True), event.nonzero(as_tuple=True)
-    control, context = held[on].split([len(schema.controls), len(schema.context)], -1)
+    at, on = _places_of(kept), _places_of(event)
+    width = max(kept.shape[1], 1)
+    control, context = _picked(held, on).split([len(schema.controls), len(schema.context)], -1)
     counts = event.sum(1)
     events = Events(
-        series=on[0],
-        gap=elapsed[on],
-        first=~started[on],
-        values=(rows.values * rows.observed)[on],
-        mask=rows.observed[on],
+        series=on // width,
+        gap=_picked(elapsed, on),
+        first=~_picked(started, on),
+        values=_picked(rows.values * rows.observed, on),
+        mask=_picked(rows.observed, on),
         control=control.nan_to_num(),
-        dose=rows.dose[on],
-        context=torch.where(context.isnan(), static[on[0]], context),
+        dose=_picked(rows.dose, on),
+        context=torch.where(context.isnan(), static[on // width], context),
         slots=torch.arange(max(int(counts.max()), 1), device=counts.device) < counts[:, None],
     )
     end = start
@@ -164,12 +175,12 @@ def build_timeline(
         end = Position(latest[:, -1], given.where(held[:, -1].isnan(), held[:, -1]))
     row_of = (kept.flatten().cumsum(0) - 1).view_as(kept)
     return Timeline(
-        series=at[0],
-        event=event[at],
-        started=started[at],
-        elapsed=elapsed[at],
-        values=rows.values[at],
-        scored=rows.scored[at],
+        series=at // width,
+        event=_picked(event, at),
+        started=_picked(started, at),
+        elapsed=_picked(elapsed, at),
+        values=_picked(rows.values, at),
+        scored=_picked(rows.scored, at),
         events=events,
         context=static,
         queries=row_of.gather(1, rows.source.argsort(1)[:, length:]),

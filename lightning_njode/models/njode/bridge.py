@@ -71,5 +71,9 @@ def _rows(model: Model, schedule: Schedule, arrivals: Arrivals) -> PackedSchedul
     steps = whole - np.r_[0, whole[:-1] * continues]
     floats = (steps + (rest > 0)) * len(model.stages) * model.field.record + model.readout.record
     floats += event * (model.jump.record + model.readout.record)
-    first_event, first_record = (np.r_[0, counts.cumsum()][first_row] for counts in (event, floats))
-    return PackedSchedule(first_row, first_event, first_record, event, whole, steps, rest, values, missing)
+    first_event, first_record, first_move = (
+        np.r_[0, counts.cumsum()][first_row] for counts in (event, floats, steps + 1)
+    )
+    return PackedSchedule(
+        first_row, first_event, first_record, first_move, event, whole, steps, rest, values, missing
+    )

@@ -63,7 +63,7 @@ class DirectNJ(Filter):
     def _run(self, timeline: Timeline, memory: Memory) -> tuple[Tensor, Tensor, Memory]:
         """The mean at each row, and each event's summary: the last values and the network's drive."""
         known = self.features(timeline.events, timeline.events.values, memory.get("summaries"))
-        after = torch.cat([known.last, self.network.prepare(torch.cat([known.last, known.field], -1))], -1)
+        after = torch.cat([known.last, self.network.prepare(known.last, *known.field)], -1)
         summaries = torch.cat([memory.get("summary", after.new_zeros(len(timeline), after.shape[-1])), after])
         anchor, final = timeline.schedule(None).anchors()
         before = self._read(summaries[anchor], timeline.elapsed[:, None].to(after))

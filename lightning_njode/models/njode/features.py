@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import psutil
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lightning_njode.core import InputError, Schema, require, suggestion, tensors
-from lightning_njode.models.base import Events
+from lightning_njode.models.base import Events, plain_autograd
 from lightning_njode.models.njode.options import Inputs, Signature
 from lightning_njode.numerics import accumulate, forward_fill, previous
 from lightning_njode.numerics import signature as signatures
@@ -18,8 +18,10 @@ _SIGNATURE_COPIES = 2000  # weights, their optimiser state and the rows of a sma
 
 
 class Known(NamedTuple):
-    field: Tensor  # [E, field_size]: age, then the shared inputs
-    jump: Tensor  # [E, jump_size]: mask, times, then the shared inputs
+    """The networks' inputs come in parts, [E, some] each, since joining a signature to the others is costly."""
+
+    field: list[Tensor]  # age, then the shared inputs
+    jump: list[Tensor]  # mask, times, then the shared inputs
     last: Tensor  # [E, D], each channel's last value
     carried: dict[str, Tensor]  # the running summaries after each series' last event
 
@@ -33,6 +35,7 @@ class Features:
     level: int
     masked: bool
     schema: Schema
+    fast: bool = False  # whether a kernel may compute the signature
 
     def __post_init__(self) -> None:
         names = self.schema.names["channels"]
@@ -70,17 +73,21 @@ class Features:
         """`values` [E, D] are the events' values as they are fed in."""
         scan = _Scan(events, values, carried or {})
         age = events.flat(scan.age)[:, None].to(values)
-        shared = [self._signature(scan)] if self.level else []
+        shared = []
         if self.inputs.channel_times:
             seen = forward_fill(scan.age[..., None].expand_as(scan.mask), scan.mask, scan.start("seen", -1e9))
             shared.append((scan.age[..., None] - scan.keep("seen", seen)).tanh().to(values))
         if self.inputs.averages:
             shared += [scan.filled, *_deviations(scan, self.inputs.averages)]
-        shared = [*map(events.flat, shared), events.covariates]
+        shared = [
+            *([self._signature(scan)] if self.level else []),
+            *map(events.flat, shared),
+            events.covariates,
+        ]
         ages = [age] * self.inputs.age
         times = [*ages, events.gap[:, None].to(values).asinh()] * self.inputs.jump_times
-        jump = torch.cat([*[events.mask.to(values)] * self.masked, *times, *shared], -1)
-        return Known(torch.cat([*ages, *shared], -1), jump, events.flat(scan.filled), scan.kept)
+        jump = [*[events.mask.to(values)] * self.masked, *times, *shared]
+        return Known([*ages, *shared], jump, events.flat(scan.filled), scan.kept)
 
     def _signature(self, scan: "_Scan") -> Tensor:
         channels, options = self._path_channels, self.signature
@@ -91,18 +98,43 @@ class Features:
             torch.cat([gap, moves[..., tensors.constant(channels, moves, torch.long)]], -1)
             * ~scan.events.padded(scan.events.first)[..., None]
         )
-        start = scan.carried.get("signature", gap.new_zeros(len(gap), self._signature_size))
-        if options.backend == "iisignature":
-            require(
-                find_spec("iisignature"),
-                "signature.backend='iisignature' needs: pip install --no-build-isolation iisignature",
-            )
-            terms = signatures.iisignature_prefixes(increments, self.level, start)
+        decay = None if options.memory is None else (-gap / options.memory).exp()
+        if self.fast and options.backend != "iisignature" and not scan.carried and _suits_kernel(increments):
+            terms = self._compiled_signature(scan, increments, decay)
         else:
-            decay = None if options.memory is None else (-gap / options.memory).exp()
-            terms = signatures.prefix_signatures(increments, self.level, start, decay)
-        scan.keep("signature", terms)
+            terms = scan.events.flat(scan.keep("signature", self._padded_signature(scan, increments, decay)))
         return terms.asinh() if options.compress else terms
+
+    def _padded_signature(self, scan: "_Scan", increments: Tensor, decay: Tensor | None) -> Tensor:
+        start = scan.carried.get("signature", increments.new_zeros(len(increments), self._signature_size))
+        if self.signature.backend != "iisignature":
+            return signatures.prefix_signatures(increments, self.level, start, decay)
+        require(
+            find_spec("iisignature"),
+            "signature.backend='iisignature' needs: pip install --no-build-isolation iisignature",
+        )
+        return signatures.iisignature_prefixes(increments, self.level, start)
+
+    def _compiled_signature(self, scan: "_Scan", increments: Tensor, decay: Tensor | None) -> Tensor:
+        from lightning_njode.kernels.signature import prefix_signatures  # which imports Numba
+
+        segments = scan.events.flat(increments).contiguous()
+        decays = segments.new_ones(len(segments)) if decay is None else scan.events.flat(decay[..., 0])
+        firsts = nn.functional.pad(scan.events.slots.sum(1).cumsum(0), (1, 0))
+        terms, last = prefix_signatures(
+            segments.numpy(), decays.numpy(), firsts.numpy(), self.level, self._signature_size
+        )
+        scan.kept["signature"] = torch.from_numpy(last)
+        return torch.from_numpy(terms)
+
+
+def _suits_kernel(x: Tensor) -> bool:
+    return (
+        x.dtype == torch.float32
+        and x.device.type == "cpu"
+        and not x.requires_grad
+        and plain_autograd(x.device)
+    )
 
 
 class _Scan:

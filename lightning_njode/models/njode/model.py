@@ -97,7 +97,9 @@ class NJODE(CellMaker, Filter):
         # With `input_size` the layers exist before the data does, so the choice must not depend on it.
         partial = schema.partial if self.input_size is None else self.input_size > 1
         masked = partial if self.masked is None else self.masked
-        self.features = Features(self.inputs, self.signature, self.signature_level, masked, self._modelled)
+        self.features = Features(
+            self.inputs, self.signature, self.signature_level, masked, self._modelled, self.fast
+        )
         per_channel = {True: 2, "flexible": 2 + len(distributions.LEVELS)}.get(self.variance, 1)
         self.cell = self.make_cell(wiring, outputs=wiring.channels * per_channel)
 
@@ -167,7 +169,7 @@ class NJODE(CellMaker, Filter):
         known = self.features(events, values, memory["summaries"] if memory else None)
         missing = (~events.mask & ~events.first[:, None]).to(values)
         return Arrivals(
-            values, missing, cell.jump.prepare(known.jump), cell.field.prepare(known.field)
+            values, missing, cell.jump.prepare(*known.jump), cell.field.prepare(*known.field)
         ), known
 
     def _fed_values(self, timeline: Timeline) -> Tensor:
