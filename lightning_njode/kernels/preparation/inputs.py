@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from lightning_njode.kernels.compiler import compiled, inlined
+from lightning_njode.kernels.compiler import inlined
 from lightning_njode.kernels.logarithms import soft_clip_all
 from lightning_njode.kernels.preparation.arrays import Array, Constants, Fitted, Given, Limited, Results
 from lightning_njode.kernels.scalars import clamp, lesser, soft_clip
@@ -31,7 +31,7 @@ def feature_layout(sizes: Any, reliability: bool) -> list[Block]:
     ]
 
 
-@compiled
+@inlined
 def standardise(
     own: Limited, given: Given, fitted: Fitted, c: Constants, n: int, results: Results, x: Array
 ) -> None:

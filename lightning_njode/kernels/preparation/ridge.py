@@ -9,7 +9,7 @@ proportion to the series' own steps.
 import math
 from typing import Any, NamedTuple
 
-from lightning_njode.kernels.compiler import compiled, inlined
+from lightning_njode.kernels.compiler import inlined
 from lightning_njode.kernels.preparation.arrays import Array, Limited, Record
 from lightning_njode.kernels.preparation.inputs import put
 from lightning_njode.kernels.preparation.launch import divided
@@ -59,7 +59,7 @@ def _regress_share(job: _Job, thread: int) -> int:
 _launcher = Launcher(_regress_share)
 
 
-@compiled
+@inlined
 def _regress(job: Regression, c: Record, n: int, i: int, x: Array) -> None:
     """`x` is room for the regressors. The shapes are roughly centred."""
     d = job.channels[i]

@@ -207,7 +207,7 @@ def _answer_adjusted(channels: Array, adjusted: Array) -> None:
             adjusted[i, d] = number
 
 
-@compiled
+@inlined
 def _answer(
     tables: Tables, state: State, queries: Queries, answers: Answers, b: int, query: int, scratch: Array
 ) -> None:

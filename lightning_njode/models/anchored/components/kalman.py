@@ -125,8 +125,12 @@ class Kalman(Component):
         times = torch.cat([-pairs.recent_ago[:, -self.rows :], pairs.lead[:, None]], 1) * horizon
         changes = torch.cat([pairs.recent[:, -self.rows :], change[:, None]], 1)
         values = pairs.level[:, None] + pairs.level_unit[:, None] * changes
-        ages = pairs.ages.origin[:, None] + times
-        deviations, basis = (values - curve(ages)).to(times), curve.basis(ages).to(times)
-        if not inputs.preparation.comparable:  # a curve by age would learn the calendar's past by heart
-            deviations, basis[..., :-1] = values.to(times), 0
-        return Windows(times / gap, deviations, basis, pairs.action_leads * horizon / gap, pairs.actions)
+        if inputs.preparation.comparable:
+            basis = curve.basis(pairs.ages.origin[:, None] + times)
+            values = values - basis @ curve.coefficients.T.to(basis)
+        else:  # a curve by age would learn the calendar's past by heart
+            basis = times.new_zeros(*times.shape, len(self.curve_shift))
+            basis[..., -1] = 1
+        return Windows(
+            times / gap, values.to(times), basis.to(times), pairs.action_leads * horizon / gap, pairs.actions
+        )

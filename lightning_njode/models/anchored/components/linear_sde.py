@@ -27,12 +27,21 @@ class LinearSDE(NamedTuple):
     def covariance(self, times: Tensor) -> Tensor:
         """Of all channels at the `times` [N, R]: [N, R D, R D]."""
         (count, rows), channels = times.shape, len(self.log_noise)
-        lags = times[:, :, None] - times[:, None]
+        later, earlier = torch.tril_indices(
+            rows, rows, device=times.device
+        )  # the other half mirrors this one
+        lags = times[:, later] - times[:, earlier]
         # Cov(y(t + lag), y(t)) = Re(sum of exp(rate_k lag) loadings_k Cov(z_k, y)), for lag >= 0.
         by_mode = torch.complex(*self.loadings)[:, :, None] * self._modes_with_channels()[:, None]
         blocks = self._waves(lags.abs()) @ torch.cat([by_mode.real, -by_mode.imag]).flatten(1)
         blocks = blocks.unflatten(-1, (channels, channels))
         blocks = blocks.where(lags[..., None, None] >= 0, blocks.mT)
+        places, own = later.new_empty(rows, rows), torch.arange(len(later), device=times.device)
+        places[earlier, later] = own + len(later)
+        places[later, earlier] = own
+        blocks = (
+            torch.cat([blocks, blocks.mT], 1).index_select(1, places.flatten()).unflatten(1, (rows, rows))
+        )
         signal = blocks.transpose(2, 3).reshape(count, rows * channels, rows * channels)
         return signal + torch.diag_embed(((2 * self.log_noise).exp() + _JITTER).repeat(rows))
 
