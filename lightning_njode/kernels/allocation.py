@@ -6,8 +6,8 @@ from collections import deque
 
 import numpy as np
 
-# A step's tape, its signatures and the gradients of its two drives. Mapping fresh pages costs a tenth of a step.
-_spares: deque[np.ndarray] = deque(maxlen=4)
+# A step's tape, queues and signatures, and its two drives' gradients. Mapping fresh pages costs a tenth of a step.
+_spares: deque[np.ndarray] = deque(maxlen=5)
 
 
 def aligned(*shape: int, dtype: type = np.float32) -> np.ndarray:
@@ -17,7 +17,7 @@ def aligned(*shape: int, dtype: type = np.float32) -> np.ndarray:
 
 
 def borrow(size: int) -> np.ndarray:
-    """Uninitialised floats, which are kept for reuse once nothing refers to the returned array."""
+    """Uninitialised floats, which are kept for reuse once nothing refers to the returned array or a view of it."""
     for _ in range(len(_spares)):
         try:
             block = _spares.popleft()
@@ -30,7 +30,8 @@ def borrow(size: int) -> np.ndarray:
 
 
 def _lend(block: np.ndarray, size: int) -> np.ndarray:
-    lent = _on_cache_line(block, size)
+    # Through a memoryview, or NumPy would let a view of `lent` refer to the block, and `lent` would die too early.
+    lent = np.asarray(memoryview(_on_cache_line(block, size)))  # type: ignore[arg-type]
     weakref.finalize(lent, _spares.append, block)
     return lent
 

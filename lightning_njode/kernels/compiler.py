@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import numba
-from numba.core import codegen, compiler
+from numba.core import codegen, compiler, registry, types
 
 
-class _Piece(codegen.JITCodeLibrary):
+class _LinkedOnly(codegen.JITCodeLibrary):
     """A function's LLVM code, which is only ever linked into a caller's.
 
     Numba would optimise it and turn it into machine code, with all that it calls, and then do so again for each of its
@@ -24,11 +23,11 @@ class _Piece(codegen.JITCodeLibrary):
 
     @property
     def codegen(self) -> Any:
-        return _Unloaded(self._codegen)
+        return _WithoutEnvironment(self._codegen)
 
 
-class _Unloaded:
-    """The code generator, for a function that has no machine code to tell of its Python environment."""
+class _WithoutEnvironment:
+    """The code generator, for a function that has no machine code in which to set its Python environment."""
 
     def __init__(self, generator: Any) -> None:
         self._generator = generator
@@ -40,20 +39,32 @@ class _Unloaded:
         pass
 
 
-class _PieceCompiler(compiler.Compiler):
+class _Compiler(compiler.Compiler):
     def define_pipelines(self) -> Any:
-        self.state.library = _Piece(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
+        self.state.library = _LinkedOnly(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
         return super().define_pipelines()
+
+
+class _Function(registry.CPUDispatcher):
+    def get_call_template(self, args: Any, kws: Any) -> Any:
+        """Numba would compile it anew for each constant that it is called with."""
+        return super().get_call_template(tuple(map(types.unliteral, args)), kws)
 
 
 # Without reference counting, whose atomic operations would cost more than the arithmetic.
 _OPTIONS = {
+    "nopython": True,
     "_nrt": False,
     "error_model": "numpy",
     "fastmath": {"contract"},  # lets a product fuse into a sum
     "no_cpython_wrapper": True,
     "no_cfunc_wrapper": True,
-    "pipeline_class": _PieceCompiler,
 }
-compiled: Any = numba.njit(**_OPTIONS)
-inlined: Any = numba.njit(forceinline=True, **_OPTIONS)
+
+
+def compiled(function: Any, **options: bool) -> Any:
+    return _Function(function, targetoptions=_OPTIONS | options, pipeline_class=_Compiler)
+
+
+def inlined(function: Any) -> Any:
+    return compiled(function, forceinline=True)

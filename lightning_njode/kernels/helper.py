@@ -7,6 +7,7 @@ import atexit
 import os
 import subprocess
 import sys
+from contextlib import suppress
 
 import numba
 
@@ -18,16 +19,14 @@ class Helper:
         self._done: set[str] = set()
 
     def start(self) -> None:
-        # A frozen application's executable is the application itself.
-        if (
-            self._process
-            or numba.config.NUMBA_NUM_THREADS < 2
-            or hasattr(sys, "frozen")
-            or not sys.executable
-        ):
-            return
+        frozen = hasattr(sys, "frozen")  # such an application's executable is the application itself
+        if self._process is None and numba.config.NUMBA_NUM_THREADS > 1 and not frozen:
+            with suppress(OSError):
+                self._spawn()
+
+    def _spawn(self) -> None:
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "lightning_njode.kernels"],
+            [str(sys.executable), "-P", "-m", "lightning_njode.kernels"],
             env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
@@ -37,12 +36,13 @@ class Helper:
         self._parent = os.getpid()
         atexit.register(self.stop)
 
-    def wait_for(self, name: str) -> None:
-        """Until the helper has printed that kernel's name, or has ended."""
+    def wait_for(self, name: str) -> bool:
+        """Until the helper has printed that kernel's name, or has ended. Returns whether it has compiled it."""
         if self._process is None or self._process.stdout is None or self._parent != os.getpid():
-            return
+            return False
         while name not in self._done and (line := self._process.stdout.readline()):
             self._done.add(line.strip())
+        return name in self._done
 
     def stop(self) -> None:
         """Numba writes its cache atomically, so this leaves no broken entry."""

@@ -1,7 +1,5 @@
 """The kernel's linear algebra. A matrix's rows are padded to whole vectors."""
 
-import numpy as np
-
 from lightning_njode.kernels.compiler import compiled, inlined
 from lightning_njode.kernels.simd import (
     LANES,
@@ -79,7 +77,7 @@ def add_product(
     depth: int,
     columns: int,
 ) -> None:
-    product(y, y_row, y, y_row, x, x_row, np.int64(x_step), w, w_step, rows, depth, columns)
+    product(y, y_row, y, y_row, x, x_row, x_step, w, w_step, rows, depth, columns)
 
 
 @compiled

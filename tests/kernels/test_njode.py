@@ -113,6 +113,21 @@ def test_dropout_has_torchs_distribution():
     assert_close(ours.std(0), theirs.std(0), rtol=0.07, atol=0)
 
 
+def test_dropout_masks_are_independent_between_units():
+    """The readout adds up 96 hidden units that are all 1, so the number that are kept is binomial."""
+    torch.manual_seed(0)
+    model = NJODE(
+        input_size=3, width=96, depth=1, dropout=0.25, step_size=1.0, architecture=Architecture(False, False)
+    )
+    first, last = model.cell.readout.layers
+    with torch.no_grad():
+        first.weight.zero_(), first.bias.fill_(20), last.weight.fill_(0.75), last.bias.zero_()
+        copies = random_batch(covariates=False)[[0] * 4000]
+        kept = model.predict(copies, copies.times[:, -1:] + 0.1).mean[:, 0, 0]
+    assert kept.mean() == pytest.approx(96 * 0.75, abs=0.25)
+    assert kept.var() == pytest.approx(96 * 0.75 * 0.25, rel=0.08)
+
+
 def test_two_graphs_can_be_alive_at_once():
     model, batches = NJODE(input_size=3), [random_batch(seed, covariates=False) for seed in (0, 1)]
     apart = [gradients(model, batch) for batch in batches]

@@ -23,6 +23,7 @@ from lightning_njode.kernels.njode.layout import (
     everyone,
     list_members,
     narrow,
+    prefetch_row,
     vector,
 )
 from lightning_njode.kernels.simd import LANES, address, load, store
@@ -76,12 +77,12 @@ def _step(m: Model, rows: PackedSchedule, g: Group, count: int, state: int, at: 
                 store(error + i, factor * load(end + i))
             if stage < last_stage:
                 add_scaled(error, vector(g, SLOPE, n), m.stages[stage + 1, 0] * dt, m.hidden)
-        network.backward(m.field, b, g.tape + at, count)
+        drives = network.backward(m.field, b, g.tape + at, count)
         for n in range(count):
             seen = b.spare + n * b.slot
             add_scaled(vector(g, LAST, n), seen, 1.0, m.channels)
             add_scaled(vector(g, state, n), seen + m.channels, 1.0, m.hidden)
-            add_scaled(vector(g, DRIVE, n), b.drives + n * b.slot, 1.0, padded(m.field.width))
+            add_scaled(vector(g, DRIVE, n), drives + n * m.field.entry, 1.0, padded(m.field.width))
             if stage:
                 assign_padded(vector(g, SLOPE, n), seen + m.channels, m.hidden)
     return at
@@ -115,11 +116,13 @@ def _arrive(m: Model, rows: PackedSchedule, io: Signals, g: Group, count: int, a
     at = _read(m, g, count, TRUNK, at) - count * m.jump.record
     for n in range(count):
         assign_padded(b.outputs + n * b.slot, vector(g, TRUNK, n), m.hidden)
-    network.backward(m.jump, b, g.tape + at, count)
+    drives = network.backward(m.jump, b, g.tape + at, count)
     for n in range(count):
         event, last, seen = counter(g, EVENT, n), vector(g, LAST, n), b.spare + n * b.slot
-        assign(address(io.jump_drive[event]), b.drives + n * b.slot, m.jump.width)
+        assign(address(io.jump_drive[event]), drives + n * m.jump.entry, m.jump.width)
         assign(address(io.field_drive[event]), vector(g, DRIVE, n), m.field.width)
+        prefetch_row(io.jump_drive, event - 1)
+        prefetch_row(io.field_drive, event - 1)
         add_scaled(last, seen, 1.0, m.channels)
         add_scaled(last, vector(g, TRUNK, n), 1.0, m.channels * m.jump_residual)
         add_scaled(vector(g, BRANCH, n), seen + m.channels, 1.0, m.hidden * m.recurrent)

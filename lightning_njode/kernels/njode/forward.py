@@ -28,6 +28,7 @@ from lightning_njode.kernels.njode.layout import (
     everyone,
     list_members,
     narrow,
+    prefetch_row,
     vector,
 )
 from lightning_njode.kernels.simd import address
@@ -118,7 +119,7 @@ def _step(m: Model, rows: PackedSchedule, g: Group, count: int, state: int, at: 
             for i in range(len(m.decays)):
                 record[m.channels + m.hidden + 1 + i] = math.exp(-elapsed / m.decays[i])
             assign_padded(b.drives + n * b.slot, vector(g, DRIVE, n), padded(m.field.width))
-        network.forward(m.field, b, records, count, at)
+        network.forward(m.field, b, records, count, at, True)
         for n in range(count):
             dt = rows.rest[counter(g, ROW, n)] if state == BRANCH else m.step_size
             add_scaled(vector(g, state, n), b.outputs + n * b.slot, m.stages[stage, 1] * dt, padded(m.hidden))
@@ -131,8 +132,7 @@ def _read(m: Model, g: Group, count: int, state: int, at: int) -> int:
     b, records = g.buffers, g.tape + at * g.recording
     for n in range(count):
         assign_padded(records + n * m.readout.record, vector(g, state, n), m.hidden)
-        clear(b.drives + n * b.slot, m.readout.width)
-    network.forward(m.readout, b, records, count, at)
+    network.forward(m.readout, b, records, count, at, False)
     for n in range(count):
         assign_padded(vector(g, OUTPUT, n), b.outputs + n * b.slot, m.readout.outputs)
         add_scaled(vector(g, OUTPUT, n), vector(g, state, n), 1.0, m.channels * m.readout_residual)
@@ -149,9 +149,11 @@ def _arrive(m: Model, rows: PackedSchedule, io: Signals, g: Group, count: int, a
             last[i] += rows.missing[event, i] * vector(g, OUTPUT, n)[i]
         assign_padded(record, last, m.channels)
         assign_padded(record + m.channels, vector(g, BRANCH, n), m.hidden * m.recurrent)
-        assign_padded(b.drives + n * b.slot, address(io.jump_drive[event]), m.jump.width)
-        assign_padded(vector(g, DRIVE, n), address(io.field_drive[event]), m.field.width)
-    network.forward(m.jump, b, records, count, at)
+        network.set_drive(m.jump, b, b.drives + n * b.slot, address(io.jump_drive[event]))
+        network.set_drive(m.field, b, vector(g, DRIVE, n), address(io.field_drive[event]))
+        prefetch_row(io.jump_drive, event + 1)
+        prefetch_row(io.field_drive, event + 1)
+    network.forward(m.jump, b, records, count, at, True)
     for n in range(count):
         assign_padded(vector(g, TRUNK, n), b.outputs + n * b.slot, m.hidden)
         add_scaled(vector(g, TRUNK, n), vector(g, LAST, n), 1.0, m.channels * m.jump_residual)

@@ -5,16 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from lightning_njode.kernels.compiler import inlined
-from lightning_njode.kernels.njode.network import GROUP, Buffers, Net
-from lightning_njode.kernels.simd import Floats, address
+from lightning_njode.kernels.njode.network import CACHE_LINE, GROUP, Buffers, Net
+from lightning_njode.kernels.simd import Floats, address, prefetch
 
 # Each series in a group has these vectors. The backward pass keeps their gradients in the same places.
-# They are NumPy integers because Numba compiles a function anew for each plain one.
-TRUNK, BRANCH, LAST, DRIVE, OUTPUT, START, SLOPE = np.arange(VECTORS := 7)
+TRUNK, BRANCH, LAST, DRIVE, OUTPUT, START, SLOPE = range(VECTORS := 7)
 WORKSPACE_ROWS = (3 + VECTORS) * GROUP + 1
 # And these integers. LISTED holds the members of the group that take part in the current operation.
 # TAKEN counts the whole steps towards the ROW.
-LISTED, ROW, EVENT, TAKEN = np.arange(COUNTERS := 4)
+LISTED, ROW, EVENT, TAKEN = range(COUNTERS := 4)
 # A move is a whole step or, with this bit, the rest of the way to a row. Its other bits are the members that make it.
 TO_ROW = 1 << GROUP
 
@@ -108,3 +107,10 @@ def narrow(g: Group, count: int, column: np.ndarray) -> int:
         g.counters[LISTED, kept] = g.counters[LISTED, n]
         kept += passes
     return kept
+
+
+@inlined
+def prefetch_row(signal: np.ndarray, row: int) -> None:
+    """A group has more series than the processor can follow by itself."""
+    for i in range(0, signal.shape[1], CACHE_LINE):
+        prefetch(address(signal) + (row * signal.shape[1] + i))

@@ -7,15 +7,12 @@ weights' gradient.
 
 from typing import NamedTuple
 
-import numpy as np
-
 from lightning_njode.kernels.activations import dropped_out, tanh, value_and_slope
 from lightning_njode.kernels.compiler import compiled, inlined
 from lightning_njode.kernels.linear import add_product, add_scaled, assign_padded, padded, product
 from lightning_njode.kernels.simd import (
     LANES,
     Floats,
-    Vector,
     load,
     next_bits,
     prefetch,
@@ -26,7 +23,7 @@ from lightning_njode.kernels.simd import (
 )
 
 GROUP = 56  # a bit for each fits an integer
-_ZERO, _ONE = np.arange(2)  # Numba would compile a product anew for each plain integer
+CACHE_LINE = 16  # floats
 
 
 class Net(NamedTuple):
@@ -59,7 +56,7 @@ class Buffers(NamedTuple):
     seed: int
     slot: int
     zeros: Floats  # one row
-    drives: Floats  # what is added to the first layer, or its gradient
+    drives: Floats  # what the first layer's sums start from
     outputs: Floats  # the network's results, or their gradient
     spare: Floats  # activations, or the gradient of the inputs
 
@@ -69,9 +66,19 @@ def _sizes(net: Net, layer: int) -> tuple[int, int]:
     return net.width if layer else net.inputs, net.outputs if layer == net.depth else net.width
 
 
+@inlined
+def set_drive(net: Net, b: Buffers, target: Floats, drive: Floats) -> None:
+    """With the first layer's bias."""
+    assign_padded(target, drive, net.width)
+    add_scaled(target, b.weights + net.weights, 1.0, padded(net.width))
+
+
 @compiled
-def forward(net: Net, b: Buffers, records: Floats, count: int, counter: int) -> None:
-    """From the inputs in `records` and `b.drives` to `b.outputs`. `counter` picks the dropout masks."""
+def forward(net: Net, b: Buffers, records: Floats, count: int, counter: int, driven: bool) -> None:
+    """From the inputs in `records` to `b.outputs`. `counter` picks the dropout masks.
+
+    If it is `driven`, `b.drives` take the place of the first layer's bias.
+    """
     for n in range(count):
         for i in range(0, net.squashed, LANES):
             unit = records + (n * net.record + i)
@@ -82,42 +89,46 @@ def forward(net: Net, b: Buffers, records: Floats, count: int, counter: int) -> 
         inputs, outputs = _sizes(net, layer)
         columns = padded(outputs)
         z, z_row = (b.outputs, b.slot) if layer == net.depth else (records + at, net.record)
-        for n in range(0 if layer else count):
-            add_scaled(b.drives + n * b.slot, w, 1.0, columns)
-        start, start_row = (w, 0) if layer else (b.drives, b.slot)
-        product(z, z_row, start, start_row, x, x_row, _ONE, w + columns, columns, count, inputs, columns)
+        start, start_row = (b.drives, b.slot) if driven and not layer else (w, 0)
+        product(z, z_row, start, start_row, x, x_row, 1, w + columns, columns, count, inputs, columns)
         if layer < net.depth:
-            bits = random_bits(b.seed, counter + at)
             if net.activation == 0 and net.dropout:  # the published networks get loops without branches
-                _activate(net, b, records + at, count, bits, _ZERO)
+                _activate(net, b, records + at, count, counter + at, 0)
             else:
-                _activate(net, b, records + at, count, bits, net.activation)
+                _activate(net, b, records + at, count, counter + at, net.activation)
         x, x_row, at, w = b.spare, b.slot, at + columns, w + (1 + padded(inputs)) * columns
 
 
 @inlined
-def _activate(net: Net, b: Buffers, units: Floats, count: int, bits: Vector, activation: int) -> None:
+def _activate(net: Net, b: Buffers, units: Floats, count: int, counter: int, activation: int) -> None:
     """Turns a layer's sums into notes, and puts their values in `b.spare`."""
     for n in range(count if activation == 0 else 0):  # apart, so that the processor can overlap many units
         for i in range(n * net.record, n * net.record + net.width, LANES):
             store(units + i, tanh(load(units + i)))
+    bits, others = random_bits(b.seed, 2 * counter), random_bits(b.seed, 2 * counter + LANES)
     for n in range(count):
         for i in range(0, net.width, LANES):
             unit = units + (n * net.record + i)
             prefetch(unit + GROUP * net.record)
             note = load(unit)
             if net.dropout:
-                bits = next_bits(bits)
+                bits, others = (
+                    others,
+                    next_bits(bits),
+                )  # two generators in turn, so that neither is waited for
                 note = dropped_out(note, net.dropout, bits)
                 store(unit, note)
             store(b.spare + (n * b.slot + i), value_and_slope(note, activation, net.dropout)[0])
 
 
 @compiled
-def backward(net: Net, b: Buffers, records: Floats, count: int) -> None:
-    """From the gradient of `b.outputs` to those of the inputs, in `b.spare`, and of `b.drives`."""
+def backward(net: Net, b: Buffers, records: Floats, count: int) -> Floats:
+    """From the gradient of `b.outputs` to that of the inputs, in `b.spare`.
+
+    Returns that of the drives, which lie `net.entry` apart and last until the next call.
+    """
     queue, width, start = b.queues + net.queue, padded(net.width), padded(net.inputs)
-    entries = queue + (LANES + int(queue[0]) * net.entry)
+    entries = queue + (CACHE_LINE + int(queue[0]) * net.entry)
     w = b.weights + (net.weights + net.transposed)
     for layer in range(net.depth):
         w = w + (1 + padded(_sizes(net, layer)[0])) * width
@@ -127,12 +138,12 @@ def backward(net: Net, b: Buffers, records: Floats, count: int) -> None:
     for layer in range(net.depth, -1, -1):
         inputs, outputs = _sizes(net, layer)
         columns = padded(inputs)
-        product(b.spare, b.slot, b.zeros, _ZERO, delta, net.entry, _ONE, w, columns, count, outputs, columns)
+        product(b.spare, b.slot, b.zeros, 0, delta, net.entry, 1, w, columns, count, outputs, columns)
         if not layer:
             break
         at, delta = start + (layer - 1) * width, delta + -width
-        if net.activation == 0 and net.dropout:
-            _pass_back(net, b, records + at, entries + at, delta, count, _ZERO)
+        if net.activation == 0 and net.dropout:  # as in `forward`
+            _pass_back(net, b, records + at, entries + at, delta, count, 0)
         else:
             _pass_back(net, b, records + at, entries + at, delta, count, net.activation)
         w = w + -(1 + padded(_sizes(net, layer - 1)[0])) * width
@@ -140,13 +151,13 @@ def backward(net: Net, b: Buffers, records: Floats, count: int) -> None:
         record, error = records + n * net.record, b.spare + n * b.slot
         prefetch(record + -GROUP * net.record)
         assign_padded(entries + n * net.entry, record, start)
-        assign_padded(b.drives + n * b.slot, delta + n * net.entry, width)
         for i in range(0, net.squashed, LANES):
             slope = where_first(net.squashed - i, 1.0 - load(record + i) * load(record + i), splat(1.0))
             store(error + i, load(error + i) * slope)
     queue[0] += count
     if queue[0] >= GROUP // 2:
         flush(net, b)
+    return delta
 
 
 @inlined
@@ -167,7 +178,7 @@ def _pass_back(
 def flush(net: Net, b: Buffers) -> None:
     """Add the queued evaluations to the gradient."""
     queue, gradient = b.queues + net.queue, b.gradient + net.weights
-    count, x, delta = int(queue[0]), queue + LANES, queue + (LANES + net.record)
+    count, x, delta = int(queue[0]), queue + CACHE_LINE, queue + (CACHE_LINE + net.record)
     for layer in range(net.depth + 1):
         inputs, outputs = _sizes(net, layer)
         columns = padded(outputs)

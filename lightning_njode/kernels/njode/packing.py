@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lightning_njode.kernels import linear
-from lightning_njode.kernels.njode.network import GROUP
+from lightning_njode.kernels.njode.network import CACHE_LINE, GROUP
 from lightning_njode.kernels.simd import LANES
 
 padded = linear.padded.py_func
-_CACHE_LINE = 16  # floats
 
 
 class Packing(NamedTuple):
@@ -32,9 +31,9 @@ def pack(networks: tuple[tuple[int, ...], ...]) -> Packing:
         # The inputs are written in whole vectors, which may reach one beyond them.
         record = max(sum(map(padded, sizes[:-1])), padded(sizes[0]) + LANES)
         # An odd number of cache lines, or the entries would compete for a few sets of the cache.
-        entry = (-(-(record + sum(map(padded, sizes[1:]))) // _CACHE_LINE) | 1) * _CACHE_LINE
+        entry = (-(-(record + sum(map(padded, sizes[1:]))) // CACHE_LINE) | 1) * CACHE_LINE
         offsets.append((place, record, queue, entry))
-        queue += LANES + 2 * GROUP * entry
+        queue += CACHE_LINE + (GROUP + GROUP // 2) * entry
         for inputs, outputs in pairwise(sizes):
             weight = source + np.arange(outputs * inputs).reshape(outputs, inputs)
             bias = source + weight.size + np.arange(outputs)
@@ -46,7 +45,8 @@ def pack(networks: tuple[tuple[int, ...], ...]) -> Packing:
             places += [slots[1:].T.ravel(), slots[0]]
             source, place = source + weight.size + outputs, place + extent
     complete = tuple((start, place, *others) for start, *others in offsets)
-    return Packing(np.concatenate(forward + backward), np.concatenate(places), complete, queue)  # type: ignore[arg-type]
+    sources = np.concatenate(forward + backward) % (source + 1)  # -1 becomes the appended zero
+    return Packing(sources, np.concatenate(places), complete, queue)  # type: ignore[arg-type]
 
 
 def _filled(entries: np.ndarray, size: int) -> np.ndarray:

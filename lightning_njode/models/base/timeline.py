@@ -133,7 +133,7 @@ def build_timeline(
     elif batch.targets is not None:
         rows = _merge(rows, _target_rows(batch.targets, schema, rows), False)
     require(
-        rows.values.isfinite().all(),
+        all_finite(rows.values),
         "Batch.values holds NaN, infinity or, in a log channel, a value that is not positive, where the "
         "mask is true. Mask those entries.",
     )
@@ -144,9 +144,12 @@ def build_timeline(
     if start is None:
         unknown = rows.held.new_full((len(batch), rows.held.shape[-1]), math.nan)
         start = Position(rows.times.new_full((len(batch),), math.nan), unknown)
-    held = forward_fill(rows.held, ~rows.held.isnan(), start.held)
-    changed = ~rows.held.isnan() & (rows.held != previous(held, start.held))
-    event = rows.observed.any(-1) | changed.any(-1) | rows.dose.ne(0).any(-1)
+    held, event = rows.held, rows.observed.any(-1)
+    if held.shape[-1]:
+        held = forward_fill(rows.held, ~rows.held.isnan(), start.held)
+        event = event | (~rows.held.isnan() & (rows.held != previous(held, start.held))).any(-1)
+    if rows.dose.shape[-1]:
+        event = event | rows.dose.ne(0).any(-1)
     latest = forward_fill(rows.times, event, start.time)
     elapsed = (rows.times - previous(latest, start.time)) / schema.time_unit
     started, elapsed = ~elapsed.isnan(), elapsed.nan_to_num()

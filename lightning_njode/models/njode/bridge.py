@@ -19,8 +19,8 @@ def run(cell: Cell, schedule: Schedule, arrivals: Arrivals) -> Outputs:
     recording = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (*drives, *parameters))
     before, after, final = Recurrence.apply(model, packing, rows, recording, *drives, *parameters)
     hidden, last = final.tensor_split([model.hidden], -1)
-    ends = torch.from_numpy(rows.first_event)
-    drive = arrivals.field_drive[(ends[1:] - 1).clamp(min=0)] * (ends.diff() > 0)[:, None]
+    latest, begun = np.maximum(rows.first_event[1:] - 1, 0), np.diff(rows.first_event)[:, None] > 0
+    drive = arrivals.field_drive.index_select(0, torch.from_numpy(latest)) * torch.from_numpy(begun)
     return Outputs(before, after, State(hidden, torch.cat([last, drive], -1)))
 
 
@@ -68,11 +68,11 @@ def _rows(model: Model, schedule: Schedule, arrivals: Arrivals) -> PackedSchedul
     )
     first_row = np.searchsorted(series, np.arange(schedule.size + 1))
     continues = (series[1:] == series[:-1]) & ~event[:-1]
-    steps = whole - np.r_[0, whole[:-1] * continues]
+    steps = whole - np.append(0, whole[:-1] * continues)
     floats = (steps + (rest > 0)) * len(model.stages) * model.field.record + model.readout.record
     floats += event * (model.jump.record + model.readout.record)
     first_event, first_record, first_move = (
-        np.r_[0, counts.cumsum()][first_row] for counts in (event, floats, steps + 1)
+        np.append(0, counts.cumsum())[first_row] for counts in (event, floats, steps + 1)
     )
     return PackedSchedule(
         first_row, first_event, first_record, first_move, event, whole, steps, rest, values, missing

@@ -12,11 +12,12 @@ _METHODS = {"step", "arrive", "read", "_bounded"}
 
 def applies(cell: Cell, arrivals: Arrivals) -> bool:
     """Whether the kernel computes what `cell` would. Anything that it cannot vouch for says no."""
-    tensors = [*arrivals, *cell.parameters()]
+    within = inventory_of(cell)
+    tensors = [*arrivals, *within.parameters]
     return (
         len(arrivals.values) > 0
         and cell.wiring.bound is None
-        and all(tensor.dtype == torch.float32 and tensor.device.type == "cpu" for tensor in tensors)
+        and all(tensor.dtype == torch.float32 and tensor.is_cpu for tensor in tensors)
         and not arrivals.values.requires_grad
         and plain_autograd(arrivals.values.device)
         and all(
@@ -24,7 +25,7 @@ def applies(cell: Cell, arrivals: Arrivals) -> bool:
         )
         and unhooked(cell)
         and is_stock(cell)
-        and are_stock(inventory_of(cell))
+        and are_stock(within)
     )
 
 
