@@ -1,5 +1,6 @@
 """Continuous-time forecasts with uncertainty for irregularly sampled, partly observed time series."""
 
+import gc as _gc
 import importlib as _importlib
 import typing as _typing
 from pathlib import Path as _Path
@@ -73,7 +74,13 @@ _ROOMS = ("core", "models", "datamodules", "callbacks", "inference", "training")
 def __getattr__(name: str) -> _typing.Any:
     """Import on first use, so that `njode --help` need not wait for torch."""
     if name in _ROOMS:
-        return _importlib.import_module(f"{__name__}.{name}")
+        collecting = _gc.isenabled()
+        _gc.disable()  # torch and Lightning make some 750,000 lasting objects, which it would visit again and again
+        try:
+            return _importlib.import_module(f"{__name__}.{name}")
+        finally:
+            if collecting:
+                _gc.enable()
     for room in map(__getattr__, _ROOMS if name in __all__ else ()):
         if callable(getattr(room, name, None)):  # and not a module of the same name
             return getattr(room, name)
