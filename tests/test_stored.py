@@ -4,7 +4,7 @@ from functools import partial
 
 import pandas as pd
 import pytest
-from helpers import ROOT, quick_fit, write_order_book
+from helpers import ROOT, needs_weights, quick_fit, write_order_book
 
 from lightning_njode import Streams, classify, forecast, impute, risk
 
@@ -20,6 +20,11 @@ def table_of(run):
     return own if own.exists() else STORED / "visits.csv"
 
 
+def needs_its_weights(run):
+    if run.endswith(("best", "chronos")):
+        needs_weights()
+
+
 def assert_as_expected(result, expected, name=""):
     if name in WITH_RULES_THAT_HAVE_GONE:
         assert ((result["mean"] - expected["mean"]).abs() < 0.1 * expected["std"]).all()
@@ -32,6 +37,7 @@ def assert_as_expected(result, expected, name=""):
 
 @pytest.mark.parametrize("run", RUNS)
 def test_the_checkpoint_answers_as_it_did(run):
+    needs_its_weights(run)
     use = next((name for name in USES if run.endswith(name)), "forecast")
     ask = USES.get(use, partial(forecast, horizon=1 if "classifier" in run else "5d"))
     result = ask(STORED / run / "last.ckpt", table_of(run))
@@ -41,6 +47,7 @@ def test_the_checkpoint_answers_as_it_did(run):
 
 @pytest.mark.parametrize("run", RUNS)
 def test_the_config_resumes_the_checkpoint(run, tmp_path):
+    needs_its_weights(run)
     (tmp_path / "copy.ckpt").write_bytes((STORED / run / "last.ckpt").read_bytes())
     options = {
         "data.path": write_order_book(tmp_path) if "classifier" in run else table_of(run),
@@ -54,6 +61,7 @@ def test_the_config_resumes_the_checkpoint(run, tmp_path):
     "name", sorted(path.parent.relative_to(STORED).as_posix() for path in STORED.rglob("*.pt"))
 )
 def test_saved_streams_go_on(name):
+    needs_its_weights(name)
     streams = Streams.load(STORED / name / "streams.pt")
     streams.update(STORED / name / "update.csv")
     result = (

@@ -60,6 +60,16 @@ def test_the_kernel_gives_each_members_outputs_and_gradients(options):
     assert_all_close(unrecorded, expected[:3])
 
 
+def test_one_member_with_few_pairs_keeps_its_values_for_the_backward_pass():
+    """Its values and its errors then take equal room, so that memory which was released too early would be reused."""
+    (model, inputs), gradients = members(), []
+    network = model.stack.networks.members[0]
+    for model.fast in (True, False):
+        loss = run_members([network], inputs[:100]).change.square().sum()
+        gradients.append(torch.autograd.grad(loss, [network.head.known.weight, network.row.weight]))
+    assert_all_close(*gradients)
+
+
 def test_the_kernel_reads_weights_that_have_changed_moved_or_been_transposed():
     model, inputs = members()
     before, _ = outputs_and_gradients(model, inputs)

@@ -112,10 +112,8 @@ def _activate(net: Net, b: Buffers, units: Floats, count: int, counter: int, act
             prefetch(unit + GROUP * net.record)
             note = load(unit)
             if net.dropout:
-                bits, others = (
-                    others,
-                    next_bits(bits),
-                )  # two generators in turn, so that neither is waited for
+                # Two generators in turn, so that neither is waited for.
+                bits, others = others, next_bits(bits)
                 note = dropped_out(note, net.dropout, bits)
                 store(unit, note)
             store(b.spare + (n * b.slot + i), value_and_slope(note, activation, net.dropout)[0])

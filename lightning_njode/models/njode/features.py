@@ -35,7 +35,6 @@ class Features:
     level: int
     masked: bool
     schema: Schema
-    fast: bool = False  # whether a kernel may compute the signature
 
     def __post_init__(self) -> None:
         names = self.schema.names["channels"]
@@ -69,8 +68,10 @@ class Features:
         per_channel = self.inputs.channel_times + len(self.inputs.averages) + bool(self.inputs.averages)
         return self._signature_size + per_channel * len(self.schema.channels) + self.schema.covariate_size
 
-    def __call__(self, events: Events, values: Tensor, carried: dict[str, Tensor] | None = None) -> Known:
-        """`values` [E, D] are the events' values as they are fed in."""
+    def __call__(
+        self, events: Events, values: Tensor, carried: dict[str, Tensor] | None = None, fast: bool = False
+    ) -> Known:
+        """`values` [E, D] are the events' values as they are fed in. If `fast`, a kernel may compute the signature."""
         scan = _Scan(events, values, carried or {})
         age = events.flat(scan.age)[:, None].to(values)
         shared = []
@@ -80,7 +81,7 @@ class Features:
         if self.inputs.averages:
             shared += [scan.filled, *_deviations(scan, self.inputs.averages)]
         shared = [
-            *([self._signature(scan)] if self.level else []),
+            *([self._signature(scan, fast)] if self.level else []),
             *map(events.flat, shared),
             events.covariates,
         ]
@@ -89,7 +90,7 @@ class Features:
         jump = [*[events.mask.to(values)] * self.masked, *times, *shared]
         return Known([*ages, *shared], jump, events.flat(scan.filled), scan.kept)
 
-    def _signature(self, scan: "_Scan") -> Tensor:
+    def _signature(self, scan: "_Scan", fast: bool) -> Tensor:
         channels, options = self._path_channels, self.signature
         _require_room(len(channels) + 1, self.level, 4 * scan.gap.numel())
         gap = scan.gap[..., None].to(scan.filled)
@@ -99,7 +100,7 @@ class Features:
             * ~scan.events.padded(scan.events.first)[..., None]
         )
         decay = None if options.memory is None else (-gap / options.memory).exp()
-        if self.fast and options.backend != "iisignature" and not scan.carried and _suits_kernel(increments):
+        if fast and options.backend != "iisignature" and not scan.carried and _suits_kernel(increments):
             terms = self._compiled_signature(scan, increments, decay)
         else:
             terms = scan.events.flat(scan.keep("signature", self._padded_signature(scan, increments, decay)))

@@ -97,9 +97,7 @@ class NJODE(CellMaker, Filter):
         # With `input_size` the layers exist before the data does, so the choice must not depend on it.
         partial = schema.partial if self.input_size is None else self.input_size > 1
         masked = partial if self.masked is None else self.masked
-        self.features = Features(
-            self.inputs, self.signature, self.signature_level, masked, self._modelled, self.fast
-        )
+        self.features = Features(self.inputs, self.signature, self.signature_level, masked, self._modelled)
         per_channel = {True: 2, "flexible": 2 + len(distributions.LEVELS)}.get(self.variance, 1)
         self.cell = self.make_cell(wiring, outputs=wiring.channels * per_channel)
 
@@ -166,7 +164,7 @@ class NJODE(CellMaker, Filter):
 
     def arrivals(self, timeline: Timeline, memory: Memory | None = None) -> tuple[Arrivals, Known]:
         events, values, cell = timeline.events, self._fed_values(timeline), self.cell
-        known = self.features(events, values, memory["summaries"] if memory else None)
+        known = self.features(events, values, memory["summaries"] if memory else None, self.fast)
         missing = (~events.mask & ~events.first[:, None]).to(values)
         return Arrivals(
             values, missing, cell.jump.prepare(*known.jump), cell.field.prepare(*known.field)
