@@ -43,10 +43,12 @@ def cached(
 ) -> Any:
     """`name` goes into that of its files in the cache."""
     function.__qualname__ = name
-    with event.install_listener("numba:compile", _Notice(on_compile)), _collector_paused():
+    with _collector_paused():
         try:
-            return numba.njit(signature, cache=True, nogil=True, **options)(function)
-        except RuntimeError:  # nowhere to write a cache
+            with event.install_listener("numba:compile", _Notice(on_compile)):
+                return numba.njit(signature, cache=True, nogil=True, **options)(function)
+        except RuntimeError:  # nowhere to write a cache, so no other process could help
+            announce()
             return numba.njit(signature, nogil=True, **options)(function)
 
 

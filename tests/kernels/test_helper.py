@@ -39,3 +39,13 @@ def test_nothing_waits_for_a_helper_that_fails(monkeypatch, tmp_path, fault):
     helper.start()
     assert not helper.wait_for("_run_tasks")
     helper.stop()
+
+
+def test_a_helper_that_gets_no_time_is_given_up(monkeypatch):
+    monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 2)
+    helper = Helper()
+    helper.start()
+    helper._process.suspend()
+    assert not helper.wait_for("_run_tasks")
+    helper._reader.join(30)
+    assert not helper._process.is_running()

@@ -62,7 +62,8 @@ class MLP(nn.Module):
         if self.known is None:
             return parts[0].new_zeros(len(parts[0]), self.drive_size)
         sizes = [part.shape[-1] for part in parts]
-        plain = type(self.known) is nn.Linear and unhooked(self.known) and plain_autograd(parts[0].device)
+        stock = type(self.known) is nn.Linear and self.known.bias is None and unhooked(self.known)
+        plain = stock and plain_autograd(parts[0].device)
         if plain and sum(sizes) == 1:  # which a matrix product is slow at
             return torch.cat(parts, -1) * self.known.weight[:, 0]
         if len(parts) == 1 or not plain or sum(sizes) < len(parts) * self.drive_size:

@@ -112,7 +112,9 @@ class Standardiser(nn.Module):
     def withhold(self, *names: str) -> None:
         """From now on, the terms and the features that have these `names` are zero."""
         self.term_scales[:, [name in names for name in self.term_names]] = torch.inf
-        self.feature_ranges[:, [name in names for name in self.names]] = torch.tensor([[0.0], [1], [0], [0]])
+        self.feature_ranges[:, [name in names for name in self.names]] = self.feature_ranges.new_tensor(
+            [[0], [1], [0], [0]]
+        )
 
     def whitened(self, terms: Tensor) -> Tensor:
         """Of scaled terms [N, D, terms]."""
