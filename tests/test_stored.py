@@ -45,6 +45,7 @@ def test_the_checkpoint_answers_as_it_did(run):
     assert_as_expected(result, expected, run)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", RUNS)
 def test_the_config_resumes_the_checkpoint(run, tmp_path):
     needs_its_weights(run)

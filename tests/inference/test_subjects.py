@@ -122,6 +122,7 @@ def test_the_parts_of_a_risk_add_up_and_have_the_right_signs(model, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_events_that_recur_give_the_risk_of_the_next(tmp_path):
     """Each machine fails at a rate of its own, which only its earlier failures show."""
     rng, rows = np.random.default_rng(0), []

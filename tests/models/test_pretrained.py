@@ -109,6 +109,7 @@ def test_the_grid_is_the_one_that_the_rows_lie_on_or_near(times, step):
     assert step_of(TableDataModule(table, time_column="time").splits["train"]) == step
 
 
+@pytest.mark.slow
 def test_without_a_grid_it_is_left_out_and_fit_says_so(tmp_path, capsys):
     table = months(3).assign(time=np.random.default_rng(0).exponential(size=270).cumsum())
     model = fitted("table/best", tmp_path, table, horizon=5).model

@@ -117,12 +117,12 @@ class Features:
         return signatures.iisignature_prefixes(increments, self.level, start)
 
     def _compiled_signature(self, scan: "_Scan", increments: Tensor, decay: Tensor | None) -> Tensor:
-        from lightning_njode.kernels.signature import prefix_signatures  # which imports Numba
+        from lightning_njode.kernels import signature as kernel  # which imports Numba
 
         segments = scan.events.flat(increments).contiguous()
         decays = segments.new_ones(len(segments)) if decay is None else scan.events.flat(decay[..., 0])
         firsts = nn.functional.pad(scan.events.slots.sum(1).cumsum(0), (1, 0))
-        terms, last = prefix_signatures(
+        terms, last = kernel.prefix_signatures(
             segments.numpy(), decays.numpy(), firsts.numpy(), self.level, self._signature_size
         )
         scan.kept["signature"] = torch.from_numpy(last)
