@@ -12,10 +12,11 @@ from lightning_njode.kernels.helper import Helper
 SCRIPT = """
 import sys
 from lightning_njode.kernels.__main__ import KERNELS
-from lightning_njode.kernels.helper import helper
+from lightning_njode.kernels import helper
 
+helper._JUDGE_EVERY = 600  # so that other tests' load does not make it give up
 if sys.argv[1] == "helped":
-    helper.start()
+    helper.helper.start()
 KERNELS[0][0].compile()
 print(sum(KERNELS[0][0].alone.stats.cache_hits.values()))
 """
