@@ -5,6 +5,7 @@ from typing import Any, get_type_hints
 
 import numpy as np
 
+CACHE_LINE = 16  # floats
 NODES = 1024  # in a tree, at most
 STD_PER_MEAN_ERROR = 1.25  # of a normal distribution
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from lightning_njode.kernels.compiler import compiled, inlined
-from lightning_njode.kernels.constants import NODES
+from lightning_njode.kernels.constants import CACHE_LINE, NODES
 from lightning_njode.kernels.declared import Floats1D, Floats2D, Floats3D, Longs1D, Longs2D, Longs3D
 from lightning_njode.kernels.scalars import greater, lesser
 from lightning_njode.kernels.simd import address, prefetch
@@ -20,7 +20,7 @@ from lightning_njode.kernels.threads import Launcher
 Array = np.ndarray
 
 _LEAST_RANGE = 1e-3  # of a column in a node, so that no cut falls among rounding errors
-_AHEAD, _CACHE_LINE = 4, 16  # rows that are fetched before they are needed, and floats that come at once
+_AHEAD = 4  # rows that are fetched before they are needed
 _ROWS_FOR_RANGES = 128  # of a node, which are in a random order
 _WALKS_FOR_A_THREAD = 20_000
 _SIDE_BY_SIDE = 16  # samples, whose walks hide each other's waits for memory
@@ -63,10 +63,9 @@ class _Walk(NamedTuple):
 def grow(trees: Trees, x: Array, y: Array, weights: Array, samples: Array, rules: Rules, seed: int) -> None:
     """Fills in `trees`. A split is the best of one random cut in each of some random columns."""
     threads = min(torch.get_num_threads(), len(samples))
-    spans, states = np.empty((threads, NODES, 2), np.int64), np.empty((threads, _CACHE_LINE), np.uint64)
-    scratch = np.empty(
-        (threads, 4 + _CACHE_LINE, x.shape[1]), np.float32
-    )  # spare rows keep the threads apart
+    spans, states = np.empty((threads, NODES, 2), np.int64), np.empty((threads, CACHE_LINE), np.uint64)
+    # The spare rows keep the threads apart.
+    scratch = np.empty((threads, 4 + CACHE_LINE, x.shape[1]), np.float32)
     launch_growth(
         _Growth(trees, x, y, weights, samples, rules, seed, threads, spans, scratch, states), threads
     )
@@ -74,7 +73,7 @@ def grow(trees: Trees, x: Array, y: Array, weights: Array, samples: Array, rules
 
 def mean_forecast(trees: Trees, x: Array, chosen: Array) -> Array:
     threads = max(min(torch.get_num_threads(), len(x) * len(chosen) // _WALKS_FOR_A_THREAD), 1)
-    nodes = np.empty((threads, _SIDE_BY_SIDE + _CACHE_LINE), np.uint64)
+    nodes = np.empty((threads, _SIDE_BY_SIDE + CACHE_LINE), np.uint64)
     job = _Walk(trees, x, chosen, np.zeros(len(x), np.float32), threads, nodes)
     launch_walk(job, threads)
     return job.means
@@ -175,7 +174,7 @@ def _best_cut(
         weights[f] = totals[f] = 0
     for i, row in enumerate(rows):
         coming = address(job.x[rows[min(i + _AHEAD, len(rows) - 1)]])
-        for f in range(0, len(cuts), _CACHE_LINE):
+        for f in range(0, len(cuts), CACHE_LINE):
             prefetch(coming + f)
         own, w, excess = job.x[row], job.weights[row], np.float32(job.weights[row] * (y[row] - mean))
         for f in range(len(cuts)):

@@ -15,12 +15,12 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from lightning_njode.kernels.allocation import borrow
+from lightning_njode.kernels.constants import CACHE_LINE
 from lightning_njode.kernels.feedforward.launch import NOISE_VALUES, Job, launch
 from lightning_njode.kernels.feedforward.program import Program
 
 # Samples in a block. A narrow one stays in the cache, and a wide one has fewer sums across lanes in its gradients.
 _WIDTH, _RECORDED_WIDTH = 64, 128
-_CACHE_LINE = 16  # floats between two rows, which would otherwise compete for the same sets of the cache
 _WORK_FOR_A_THREAD = 500  # samples of one network
 _FLOAT_BYTES = 4
 _NO_WORKSPACES = np.empty((0, 0, 0), np.float32)
@@ -97,7 +97,8 @@ def _forward(program: Program, parameters: Sequence[Tensor], inputs: Inputs, rec
         places=inputs.places,
         noise=_normal_quantiles(inputs.noise),
         outputs=np.empty((networks, program.outputs.size, samples), np.float32),
-        values=_workspaces(tasks if recording else threads, program.height, width + _CACHE_LINE),
+        # Without a cache line between them, the rows would compete for the same sets of the cache.
+        values=_workspaces(tasks if recording else threads, program.height, width + CACHE_LINE),
         errors=np.empty((threads, 0, 0), np.float32),
         gradients=np.empty((networks, 0), np.float32),
         bounds=_bounds(tasks, threads),

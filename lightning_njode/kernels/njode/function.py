@@ -30,7 +30,7 @@ class Recurrence(torch.autograd.Function):
         bounds = np.searchsorted(rows.first_record, np.arange(threads + 1) * work / threads)
         bounds[-1] = size
         memory = Memory(
-            weights=flat.take(packing.sources, out=aligned(len(packing.sources)), mode="clip"),
+            weights=flat.take(packing.sources, out=aligned(len(packing.sources)), mode="wrap"),
             tape=borrow(work if recording else threads * GROUP * max(net.record for net in nets)),
             moves=np.zeros(rows.first_move[-1] * recording, np.int64),
             gradients=aligned(threads, 0),
@@ -76,8 +76,6 @@ class Recurrence(torch.autograd.Function):
         )
         drives = [torch.from_numpy(borrow(shape.numel())).view(shape) for shape in shapes[:2]]
         launch(model, rows, _signals(*drives, *errors), memory, True)
-        flat, gradients = memory.gradients.sum(0).take(packing.places), []
-        for shape in shapes[2:]:
-            gradients.append(torch.from_numpy(flat[: shape.numel()].reshape(shape)))
-            flat = flat[shape.numel() :]
-        return None, None, None, None, *drives, *gradients
+        flat = torch.from_numpy(memory.gradients.sum(0)[packing.places])
+        pieces = flat.split([shape.numel() for shape in shapes[2:]])
+        return None, None, None, None, *drives, *(p.view(s) for p, s in zip(pieces, shapes[2:], strict=True))

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lightning_njode.kernels.compiler import inlined
-from lightning_njode.kernels.njode.network import CACHE_LINE, GROUP, Buffers, Net
+from lightning_njode.kernels.constants import CACHE_LINE
+from lightning_njode.kernels.njode.network import GROUP, Buffers, Net
 from lightning_njode.kernels.simd import Floats, address, prefetch
 
 # Each series in a group has these vectors. The backward pass keeps their gradients in the same places.

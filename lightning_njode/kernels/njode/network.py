@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from lightning_njode.kernels.activations import dropped_out, tanh, value_and_slope
 from lightning_njode.kernels.compiler import compiled, inlined
+from lightning_njode.kernels.constants import CACHE_LINE
 from lightning_njode.kernels.linear import add_product, add_scaled, assign_padded, padded, product
 from lightning_njode.kernels.simd import (
     LANES,
@@ -23,7 +24,6 @@ from lightning_njode.kernels.simd import (
 )
 
 GROUP = 56  # a bit for each fits an integer
-CACHE_LINE = 16  # floats
 
 
 class Net(NamedTuple):

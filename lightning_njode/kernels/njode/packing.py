@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lightning_njode.kernels import linear
-from lightning_njode.kernels.njode.network import CACHE_LINE, GROUP
+from lightning_njode.kernels.constants import CACHE_LINE
+from lightning_njode.kernels.njode.network import GROUP
 from lightning_njode.kernels.simd import LANES
 
 padded = linear.padded.py_func
@@ -45,8 +46,7 @@ def pack(networks: tuple[tuple[int, ...], ...]) -> Packing:
             places += [slots[1:].T.ravel(), slots[0]]
             source, place = source + weight.size + outputs, place + extent
     complete = tuple((start, place, *others) for start, *others in offsets)
-    sources = np.concatenate(forward + backward) % (source + 1)  # -1 becomes the appended zero
-    return Packing(sources, np.concatenate(places), complete, queue)  # type: ignore[arg-type]
+    return Packing(np.concatenate(forward + backward), np.concatenate(places), complete, queue)  # type: ignore[arg-type]
 
 
 def _filled(entries: np.ndarray, size: int) -> np.ndarray:

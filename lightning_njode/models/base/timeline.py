@@ -158,16 +158,16 @@ def build_timeline(
     at, on = _places_of(kept), _places_of(event)
     width = max(kept.shape[1], 1)
     control, context = _picked(held, on).split([len(schema.controls), len(schema.context)], -1)
-    counts = event.sum(1)
+    counts, series = event.sum(1), on // width
     events = Events(
-        series=on // width,
+        series=series,
         gap=_picked(elapsed, on),
         first=~_picked(started, on),
         values=_picked(rows.values * rows.observed, on),
         mask=_picked(rows.observed, on),
         control=control.nan_to_num(),
         dose=_picked(rows.dose, on),
-        context=torch.where(context.isnan(), static[on // width], context),
+        context=torch.where(context.isnan(), static[series], context),
         slots=torch.arange(max(int(counts.max()), 1), device=counts.device) < counts[:, None],
     )
     end = start

@@ -19,8 +19,8 @@ def run(cell: Cell, schedule: Schedule, arrivals: Arrivals) -> Outputs:
     recording = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (*drives, *parameters))
     before, after, final = Recurrence.apply(model, packing, rows, recording, *drives, *parameters)
     hidden, last = final.tensor_split([model.hidden], -1)
-    latest, begun = np.maximum(rows.first_event[1:] - 1, 0), np.diff(rows.first_event)[:, None] > 0
-    drive = arrivals.field_drive.index_select(0, torch.from_numpy(latest)) * torch.from_numpy(begun)
+    ends = torch.from_numpy(rows.first_event)
+    drive = arrivals.field_drive[(ends[1:] - 1).clamp(min=0)] * (ends.diff() > 0)[:, None]
     return Outputs(before, after, State(hidden, torch.cat([last, drive], -1)))
 
 
